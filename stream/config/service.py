@@ -1,7 +1,8 @@
 """The pack file's tables for publishing and for the service in the car."""
 
 import os
-from typing import Any, Literal, Self
+import re
+from typing import Any, Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
@@ -11,6 +12,8 @@ from stream.config.schema import Section
 MQTT_PASSWORD = "PACKLENS_MQTT_PASSWORD"
 INFLUX_PASSWORD = "PACKLENS_INFLUX_PASSWORD"
 INFLUX_TOKEN = "PACKLENS_INFLUX_TOKEN"
+LOOPBACK = "127.0.0.1"
+_ADDRESS = re.compile(r"(?:http://)?(?:(?P<host>\[[\w:.%]+\]|[\w.-]+)?:)?(?P<port>[0-9]{1,5})/?")
 
 
 def secret(variable: str) -> str | None:
@@ -66,6 +69,41 @@ class Influx(Section):
         if self.org and not self.bucket:
             raise ValueError("an org needs a bucket. Add one, or give a database in its place.")
         return self
+
+
+class Address(NamedTuple):
+    """Where the live page listens."""
+
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Read [HOST:]PORT. Without a host it is loopback, which only this computer can reach."""
+        found = _ADDRESS.fullmatch(text.strip())
+        if not found or not 0 < int(found["port"]) < 2**16:
+            raise ValueError(
+                "write a port from 1 to 65535, such as 8080. "
+                "For other devices to reach the page, put a host before it, as in 0.0.0.0:8080."
+            )
+        return cls((found["host"] or LOOPBACK).strip("[]"), int(found["port"]))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class Web(Section):
+    listen: str | None = None  # [HOST:]PORT; the live page is off if absent
+    max_clients: int = Field(default=20, ge=1, le=200)
+
+    @field_validator("listen", mode="before")
+    @classmethod
+    def _check_listen(cls, listen: object) -> str | None:
+        return None if listen is None or listen == "" else str(Address.parse(str(listen)))
+
+    @property
+    def address(self) -> Address | None:
+        return Address.parse(self.listen) if self.listen else None
 
 
 class Publish(Section):

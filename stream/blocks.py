@@ -33,6 +33,14 @@ class Quantity(IntEnum):
     CONTACTOR = 7  # 1 closed, 0 open
     BALANCING = 8  # 1 bleeding, 0 not; the index is the cell
     BMS_SOC = 9  # 0..1
+    LATITUDE = 10  # degrees north
+    LONGITUDE = 11  # degrees east
+    LAP = 12  # a lap counter or a beacon, as sent
+    CAR_SIGNAL = 13  # a state or a fault, as sent; the index is its place in `Layout.car_signals`
+
+
+# The quantities below this number are the battery's, which the sampler checks for faults and silence.
+BATTERY_QUANTITIES = Quantity.LATITUDE.value
 
 
 class Flag(IntEnum):
@@ -148,6 +156,11 @@ class Ticks:
     current_withdrawn: Mask | None = None
     # (T,) at a withdrawal, the charge that really was drawn in that time; NaN if that is unknown
     true_charge_ah: Array | None = None
+
+    latitude_deg: Array | None = None  # (T,) NaN, like the longitude, without a fresh fix
+    longitude_deg: Array | None = None  # (T,)
+    # (T,) the latest value of the car's lap counter or beacon. A pulse shorter than a tick lasts for one.
+    lap_signal: Array | None = None
 
     def __len__(self) -> int:
         return len(self.time_s)

@@ -57,6 +57,12 @@ class Kind(Enum):
     FINISH_AT_RISK = "finish_at_risk", "warning"
     OVERHEATING_FORECAST = "overheating_forecast", "warning"
 
+    # The car
+    LAP = "lap", "info"
+    CONTACTOR = "contactor", "info"
+    CAR_STATE = "car_state", "info"
+    CAR_FAULT = "car_fault", "warning"
+
     # Storage
     STATE_SET_ASIDE = "state_set_aside", "warning"
     STATE_CONVERTED = "state_converted", "info"

@@ -32,6 +32,7 @@ _ASSUMED = {
     "speed": "km/h",
     "distance": "m",
     "share": "%",
+    "angle": "deg",
 }
 
 
@@ -50,9 +51,14 @@ class Conversion:
 def measurement(signal: Signal, source: Source, measures: str, one_cell: bool) -> Conversion:
     """The conversion of a measured value. `one_cell` says that it is a single cell's voltage."""
     unit, multiple, assumption = _unit(signal, source, measures, one_cell)
-    codes = {raw: math.nan for raw, label in signal.labels.items() if means_no_value(label)}
-    gain = unit.gain * multiple
-    return Conversion(source.scale * gain, source.offset * gain + unit.shift, codes, assumption=assumption)
+    gain = (math.degrees(unit.gain) if measures == "angle" else unit.gain) * multiple
+    shift = source.offset * gain + unit.shift
+    return Conversion(source.scale * gain, shift, _no_value_codes(signal), assumption=assumption)
+
+
+def plain_number(signal: Signal, source: Source) -> Conversion:
+    """The conversion of a number without a unit."""
+    return Conversion(source.scale, source.offset, _no_value_codes(signal))
 
 
 def switch(signal: Signal, source: Source) -> Conversion:
@@ -63,7 +69,7 @@ def switch(signal: Signal, source: Source) -> Conversion:
         return Conversion(otherwise="truth")
     states = {raw: _state(label) for raw, label in signal.labels.items()}
     if source.on is not None:
-        unknown = {raw: math.nan for raw, label in signal.labels.items() if means_no_value(label)}
+        unknown = _no_value_codes(signal)
         on = {_raw_value(signal, state): 1.0 for state in source.on}
         off = {_raw_value(signal, state): 0.0 for state in source.off or ()}
         return Conversion(codes=unknown | off | on, otherwise="off" if source.off is None else "unknown")
@@ -96,6 +102,10 @@ def means_no_value(label: str) -> bool:
     return bool(_NO_VALUE.search(fold(label))) and not re.search(r"(^|_)no_(error|fault)", fold(label))
 
 
+def _no_value_codes(signal: Signal) -> dict[int, float]:
+    return {raw: math.nan for raw, label in signal.labels.items() if means_no_value(label)}
+
+
 def _state(label: str) -> float:
     words = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", label))
     if _IN_BETWEEN.search(words):
@@ -117,7 +127,7 @@ def _unit(signal: Signal, source: Source, measures: str, one_cell: bool) -> tupl
     """Return the unit, the multiple of it that one step stands for, and what was assumed."""
     choices = ", ".join(unit_names(measures))
     multiple, text = split_multiple(source.unit or signal.unit)
-    unit = find_unit(text)
+    unit = find_unit(text, measures) or find_unit(text)
     if source.unit:
         if unit is None or unit.measures != measures:
             raise SignalError(f'"{source.unit}" is not a unit of {measures}. Choose from {choices}.')
@@ -141,10 +151,10 @@ def _unit(signal: Signal, source: Source, measures: str, one_cell: bool) -> tupl
             f"{problem} and is read as {named.name}" if named.shift or is_stated(signal.unit) else "",
         )
     name = _assumed_unit(signal, source, measures, one_cell)
-    assumed = find_unit(name)
+    assumed = find_unit(name, measures)
     assert assumed is not None
-    # Most tables give no units, and mean volts, amperes and degrees Celsius.
-    usual = signal.column is not None and not signal.unit and name in ("V", "A", "°C")
+    # Most tables give no units, and mean volts, amperes and degrees.
+    usual = signal.column is not None and not signal.unit and name in ("V", "A", "°C", "deg")
     return assumed, 1.0, "" if usual else f"{problem} and is read as {name}"
 
 

@@ -12,7 +12,7 @@ from stream.blocks import Layout, Quantity
 from stream.bus.catalog import Catalog
 from stream.bus.cautions import cautions
 from stream.bus.channels import NOWHERE, Placement, Slot, assign_channels, under_higher_values, with_wiring_of
-from stream.bus.conversion import Conversion, measurement, switch, zero_means_valid
+from stream.bus.conversion import Conversion, measurement, plain_number, switch, zero_means_valid
 from stream.bus.names import SignalError, fold, search, some
 from stream.bus.refine import FALLBACK_CHANNEL
 from stream.bus.thermistors import sensor_of_cell
@@ -30,7 +30,10 @@ _MEASURES = {
     Quantity.SPEED: "speed",
     Quantity.DISTANCE: "distance",
     Quantity.BMS_SOC: "share",
+    Quantity.LATITUDE: "angle",
+    Quantity.LONGITUDE: "angle",
 }
+_SWITCHES = (Quantity.CONTACTOR, Quantity.BALANCING)
 _LOWEST = re.compile(r"min|low", re.IGNORECASE)
 
 
@@ -90,8 +93,10 @@ def taps_for(quantity: Quantity, source: Source, placement: Placement, gain: flo
         if quantity in _MEASURES:
             one_cell = quantity == Quantity.CELL_VOLTAGE
             conversion = measurement(slot.signal, source, _MEASURES[quantity], one_cell)
-        else:
+        elif quantity in _SWITCHES:
             conversion = switch(slot.signal, source)
+        else:
+            conversion = plain_number(slot.signal, source)
         scaled = replace(conversion, gain=conversion.gain * gain, shift=conversion.shift * gain)
         taps.append(Tap(quantity, slot, scaled, source))
     return taps

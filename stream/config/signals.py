@@ -9,7 +9,18 @@ from stream.config.schema import Section
 MAX_CHANNELS = 8192  # cell inputs or thermistors that one setting may describe
 
 # The settings that take one signal.
-SINGLE = ("current", "second_current", "pack_voltage", "speed", "distance", "contactor", "bms_soc")
+SINGLE = (
+    "current",
+    "second_current",
+    "pack_voltage",
+    "speed",
+    "distance",
+    "contactor",
+    "bms_soc",
+    "latitude",
+    "longitude",
+    "lap",
+)
 _ONLY_FOR = {
     "count": ("temperature",),
     "on": ("contactor", "balancing"),
@@ -132,6 +143,9 @@ class Signals(Section):
     contactor: Source | None = None
     balancing: Source | None = None
     bms_soc: Source | None = None
+    latitude: Source | None = None
+    longitude: Source | None = None
+    lap: Source | None = None  # a lap counter, or a beacon's pulse
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
@@ -141,6 +155,8 @@ class Signals(Section):
             raise ValueError(
                 "an optional `current` needs a `fallback_current`. Add it, or remove `optional`."
             )
+        if (self.latitude is None) != (self.longitude is None):
+            raise ValueError("a position needs both `latitude` and `longitude`. Add the other one.")
         for name, source in self:
             for key, settings in _ONLY_FOR.items():
                 if isinstance(source, Source) and getattr(source, key) is not None and name not in settings:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream.blocks import Array, Integers, Quantity
+from stream.blocks import BATTERY_QUANTITIES, Array, Integers, Quantity
 from stream.compiled import equation
 from stream.records import Records
 from stream.sampling.arrivals import Arrival, fresh_value, record_arrival, record_group_arrival, stale_after_s
@@ -22,6 +22,7 @@ from stream.sampling.placeholders import forget_likeness, note_likeness
 from stream.sampling.settings import Settings
 from stream.sampling.temperature import COLDEST_C, HOTTEST_C, JUMP_K
 from stream.sampling.timeline import MICROSECONDS
+from stream.sampling.track import take_track_reading
 from stream.sampling.voltage import JUMP_V
 
 FIRST_SAMPLE_FRESH_S = 5.0  # how long a current sample holds before the signal's period is known
@@ -144,6 +145,19 @@ def _take_signal(memory: Memory, quantity: int, time_s: float, value: float) -> 
 @equation
 def _take_frame(memory: Memory, frame: Frame) -> None:
     car: Car = memory.car[0]
+    of_battery = False
+    for position in range(len(frame.value)):
+        if frame.quantity[position] < BATTERY_QUANTITIES:
+            of_battery = True
+        else:
+            take_track_reading(car.track, frame.quantity[position], frame.time_s, frame.value[position])
+    if of_battery:
+        _take_battery_readings(memory, frame)
+
+
+@equation
+def _take_battery_readings(memory: Memory, frame: Frame) -> None:
+    car: Car = memory.car[0]
     pause_s = frame.time_s - car.clock.last_reading_s
     if car.clock.silent or (holds_until_next_row(car, memory.settings[0]) and pause_s > TABLE_PAUSE_S):
         car.clock.listening_since_s = frame.time_s
@@ -159,7 +173,7 @@ def _take_frame(memory: Memory, frame: Frame) -> None:
         elif quantity == Quantity.BALANCING.value:
             record_arrival(memory.signals[quantity], frame.time_s, 0.0)
             memory.cells[frame.channel[position]].bleeding = frame.value[position] > 0.0
-        else:
+        elif quantity < BATTERY_QUANTITIES:
             _take_signal(memory, quantity, frame.time_s, frame.value[position])
     if has_voltages:
         _take_cell_voltages(memory, frame)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream.blocks import Integers, Layout, Mask, Quantity, State
+from stream.blocks import BATTERY_QUANTITIES, Integers, Layout, Mask, Quantity, State
 from stream.compiled import equation
 from stream.config.pack import Pack
 from stream.records import Record, Records, new_records, view
@@ -19,6 +19,7 @@ from stream.sampling.frozen import Freeze
 from stream.sampling.history import CurrentHistory
 from stream.sampling.settings import new_settings
 from stream.sampling.temperature import Thermistor, ThermistorGroup
+from stream.sampling.track import Track, forget_track
 
 NO_THERMISTOR = -1
 # A car may send these only at times, so it is no event if they never arrive.
@@ -52,6 +53,7 @@ class Car(Record):
     thermistor_group: ThermistorGroup  # what the thermistors have in common
     corruption: Corruption  # the evidence of foreign frames
     freeze: Freeze  # and of a frozen BMS
+    track: Track  # the position and the lap signal
     resistance_ohm: float = 1e-3  # a cell's, from the cell file; the default serves until the first tick
 
 
@@ -60,7 +62,7 @@ class Memory(NamedTuple):
 
     # State
     car: Records  # (1,) Car
-    signals: Records  # Arrival, for each Quantity
+    signals: Records  # Arrival, for each Quantity of the battery
     signal_screens: Records  # SignalScreen, likewise
     cells: Records  # (N,) Cell
     last_readings: Records  # (N,) LastReading
@@ -68,7 +70,7 @@ class Memory(NamedTuple):
     thermistor_order: Integers  # (S,) their indices, from cold to hot
     # Configuration
     settings: Records  # (1,) Settings
-    expected: Mask  # for each Quantity: whether it counts as lost even if it has never arrived
+    expected: Mask  # for each of `signals`: whether it counts as lost even if it has never arrived
     thermistor_of_cell: Integers  # (N,) an index, or NO_THERMISTOR
 
 
@@ -76,14 +78,14 @@ def new_memory(pack: Pack, layout: Layout, from_table: bool) -> Memory:
     thermistors = len(layout.sensor_names)
     return Memory(
         car=_new_car(pack, layout),
-        signals=new_records(Arrival, len(Quantity)),
-        signal_screens=new_records(SignalScreen, len(Quantity)),
+        signals=new_records(Arrival, BATTERY_QUANTITIES),
+        signal_screens=new_records(SignalScreen, BATTERY_QUANTITIES),
         cells=new_records(Cell, layout.cells),
         last_readings=new_records(LastReading, layout.cells),
         thermistors=new_records(Thermistor, thermistors),
         thermistor_order=np.arange(thermistors),
         settings=new_settings(pack, layout, from_table),
-        expected=np.array([each in layout.quantities and each not in _OCCASIONAL for each in Quantity]),
+        expected=np.isin(np.arange(BATTERY_QUANTITIES), list(layout.quantities.difference(_OCCASIONAL))),
         thermistor_of_cell=np.array(layout.sensor_of_cell or [NO_THERMISTOR] * layout.cells, dtype=np.int64),
     )
 
@@ -149,6 +151,7 @@ def reset_after_gap(memory: Memory, time_s: float) -> None:
     car.current_sensor.missed.sag_since_s = NEVER
     car.current_sensor.missed.stopped_falling = False
     forget_fits(car.current_sensor.response)
+    forget_track(car.track)
     car.current.current_a = 0.0
     car.current.known = False
     car.current.charge_as = 0.0

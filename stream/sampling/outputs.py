@@ -15,6 +15,7 @@ from stream.sampling.faults import Fault
 from stream.sampling.memory import NO_THERMISTOR, Car, Memory
 from stream.sampling.settings import Settings
 from stream.sampling.temperature import fresh_temperature
+from stream.sampling.track import next_lap_signal, position_deg
 
 
 class PackRow(Record):
@@ -37,6 +38,9 @@ class PackRow(Record):
     distance_m: float = UNKNOWN  # as sent
     bms_soc: float = UNKNOWN  # as sent
     delay_s: float = 0.0  # of the cell voltages behind the current
+    latitude_deg: float = UNKNOWN  # as sent
+    longitude_deg: float = UNKNOWN  # as sent
+    lap_signal: float = UNKNOWN  # as sent, but a short pulse lasts a tick
 
 
 class CellColumns(NamedTuple):
@@ -99,6 +103,8 @@ def write_pack_signals(car: Car, signals: Records, row: PackRow, now_s: float) -
     row.distance_m = fresh_value(signals[Quantity.DISTANCE.value], now_s)
     row.bms_soc = fresh_value(signals[Quantity.BMS_SOC.value], now_s)
     row.delay_s = car.delay.delay_s
+    row.latitude_deg, row.longitude_deg = position_deg(car.track, now_s)
+    row.lap_signal = next_lap_signal(car.track)
 
 
 @equation

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stream.blocks import Array, Integers, Layout, Quantity, Readings, State, Ticks
+from stream.blocks import BATTERY_QUANTITIES, Array, Integers, Layout, Quantity, Readings, State, Ticks
 from stream.config.pack import Pack
 from stream.events import Event
 from stream.records import flatten, new_records, view
@@ -57,15 +57,16 @@ class Sampler:
         return self._car.cell_group.in_range or bool(self._memory.cells["seen"].any())
 
     def has_seen(self, quantity: Quantity) -> bool:
-        """Whether any reading of this kind has arrived, valid or not."""
+        """Whether any reading of this quantity of the battery has arrived, valid or not."""
         signal = view(Arrival, self._memory.signals, quantity)
         return signal.time_s > NEVER or signal.period_s > 0.0
 
     def signal_ages_s(self) -> dict[str, float]:
-        """How long ago each kind of signal last arrived; NaN if it has not since the last gap."""
+        """How long ago each of the battery's signals last arrived; NaN if it has not since the last gap."""
         arrived_s = self._memory.signals["time_s"]
         ages_s = np.where(arrived_s > NEVER, self.timeline.now_s - arrived_s, np.nan)
-        return {quantity.name.lower(): float(ages_s[quantity]) for quantity in sorted(self.layout.quantities)}
+        sent = sorted(quantity for quantity in self.layout.quantities if quantity < BATTERY_QUANTITIES)
+        return {quantity.name.lower(): float(ages_s[quantity]) for quantity in sent}
 
     def state_to_resume(self) -> State:
         """The part of `state` that `resume` reads, flattened."""

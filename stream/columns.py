@@ -17,8 +17,8 @@ _NOT_CELL_COLUMNS = ("predicted_v", "flags", "parameters", "shared", "events")
 
 # The cell columns that every estimator publishes, as null where it has none. `Estimates` declares them.
 ESTIMATE_COLUMNS = tuple(field.name for field in fields(Estimates) if field.name not in _NOT_CELL_COLUMNS)
-# The cell columns that come from sensors. The tables keep all their digits.
-MEASURED_COLUMNS = ("voltage_v", "temperature_c")
+# The columns that come from sensors and need all their digits, which the tables keep.
+MEASURED_COLUMNS = ("voltage_v", "temperature_c", "latitude_deg", "longitude_deg")
 # For each estimate that has one, the column of its standard deviation.
 STD_COLUMNS = {name.replace("_std", ""): name for name in ESTIMATE_COLUMNS if "_std" in name}
 
@@ -52,6 +52,26 @@ class BoundBy(Code):
     TEMPERATURE = 3
     POWER_RULE = 4
     CURRENT_RULE = 5
+
+
+class Outlook(Code):
+    """What the forecast says of the finish."""
+
+    UNKNOWN = 0  # there is no forecast, or its interval is of no use
+    FINISHES = 1
+    MARGINAL = 2
+    FALLS_SHORT = 3
+    FINISHED = 4
+    NOT_A_RACE = 5  # so far the run looks like a test: the margin is what a race at this pace would leave
+
+
+class PaceCall(Code):
+    """What to tell the driver."""
+
+    NONE = 0
+    PUSH = 1
+    HOLD = 2
+    SAVE = 3
 
 
 class Limit(Record):
@@ -105,6 +125,20 @@ class PackRow(Record):
     charge_limit_10s: Limit
     voltage_delay_s: float = UNKNOWN  # how far the cell voltages arrive behind the current
     soc_median: float = UNKNOWN  # of the cells
+    latitude_deg: float = UNKNOWN  # of the latest sound GPS fix
+    longitude_deg: float = UNKNOWN
+    lap: int = 0  # the one being driven
+    lap_time_s: float = UNKNOWN  # of the last whole lap
+    lap_energy_kwh: float = UNKNOWN  # net, of the last whole lap
+    lap_budget_kwh: float = UNKNOWN  # the energy for each lap that would just reach the flag
+    laps_to_go: float = UNKNOWN  # until the flag
+    laps_left: float = UNKNOWN  # until cut-off, at this pace
+    laps_left_std: float = UNKNOWN
+    laps_until_hot: float = UNKNOWN  # until the temperature limit at this pace, if that is in sight
+    pace_advice: float = UNKNOWN  # the share by which the energy for each lap may rise; below 0 it must fall
+    pace_call: PaceCall = PaceCall.NONE
+    finish_outlook: Outlook = Outlook.UNKNOWN
+    capped_margin_kwh: float = UNKNOWN  # the most that the margin could be, if the power limit were kept
 
 
 _PACK_FIELDS = flatten({"row": new_records(PackRow)})

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,29 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from replay.files.draft import Draft, write_failure
-from replay.files.kinds import PAGE
+from replay.files.kinds import PAGE, FileKind
 from stream.errors import PacklensError
 from stream.plain import plain
+from stream.run_time import format_run_time
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 
 Figure = Mapping[str, Any]  # {"data": [...], "layout": {...}}, as plotly.js takes them; arrays may be NumPy's
+# As a figure's "xaxis": x is a run's `time_s`, and all such figures of a page share one zoom and cursor.
+RUN_TIME = "run time"
+
+# The plotting library as a file of its own, which the pages of a folder share.
+SCRIPT_NAME = "packlens.js"
+_SCRIPT_HEAD = b"/* The plotting library of the pages that packlens wrote here. */"
+
+
+def _is_script(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_SCRIPT_HEAD)) == _SCRIPT_HEAD
+
+
+SCRIPT = FileKind("the script of packlens's pages", _is_script)
 
 
 @dataclass(frozen=True)
@@ -40,21 +56,43 @@ def render_sections(path: Path, title: str, sections: Sequence[Section]) -> None
     render(path, "page.html", title=title, sections=sections)
 
 
-def render(path: Path, template: str, **values: Any) -> None:
-    """Fill one of the templates beside this file, and write it into a draft."""
+def render(path: Path, template: str, script: str | None = None, **values: Any) -> None:
+    """Fill one of the templates beside this file, and write it into a draft.
+
+    `script` is the way from the page to a shared script, such as "../packlens.js". Without it, the page
+    holds the plotting library itself.
+    """
+    plotly = None if script else _plotly_script()
+    page = _templates().get_template(template).render(script=script, plotly=plotly, **values)
+    _write(path, page)
+
+
+def write_script(folder: Path) -> None:
+    """Write the shared script into a draft that declares SCRIPT_NAME as a SCRIPT."""
+    _write(folder / SCRIPT_NAME, f"{_SCRIPT_HEAD.decode()}\n{_plotly_script()}")
+
+
+def _write(path: Path, text: str) -> None:
+    try:
+        path.write_text(text, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise write_failure(path.parent, error) from error
+
+
+@cache
+def _templates() -> Environment:
+    """One for the process, so that a folder's reports compile their templates once."""
     environment = Environment(
         loader=FileSystemLoader(Path(__file__).parent / "templates"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        auto_reload=False,
     )
     environment.filters["script_json"] = script_json
-    page = environment.get_template(template).render(plotly=_plotly_script(), colours=COLOURS, **values)
-    try:
-        path.write_text(page, encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise write_failure(path.parent, error) from error
+    environment.globals.update(colours=COLOURS, run_time=format_run_time)
+    return environment
 
 
 def plot_text(text: str) -> str:
@@ -68,6 +106,7 @@ def script_json(value: Any) -> Markup:
     return Markup(text.replace("<", "\\u003c"))
 
 
+@cache
 def _plotly_script() -> Markup:
     """Plotly's own bundle, read without importing its Python package, which is slow to load."""
     spec = find_spec("plotly")

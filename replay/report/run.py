@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from replay.report.page import render
+from replay.report.parts import PARTS
 from replay.report.thinning import Keep, Thinner, packed
 from stream.blocks import Results
 from stream.columns import STD_COLUMNS
 from stream.events import Event
 from stream.formatting import NO_FIGURE, plus_minus
 from stream.health.verdict import RULE_DIGITS, RULE_NAMES
-from stream.run_time import format_run_time
 
 PACK_BUCKETS = 2000
 # Plotly takes half of the page's 10 MB. These keep the cells' arrays to about 3 MB, however many there are.
@@ -63,6 +63,7 @@ class RunReport:
         self._pack = Thinner(PACK_BUCKETS)
         self._cells = Thinner(min(max(CELL_VALUES // cells, LEAST_CELL_BUCKETS), MOST_CELL_BUCKETS))
         self._pack_series: list[tuple[str, Keep]] = []
+        self._parts = [part() for part in PARTS]
 
     def add(self, results: Results) -> None:
         pack = {"time_s": results.time_s, **results.pack}
@@ -70,8 +71,13 @@ class RunReport:
         self._pack_series = [key for key in PACK_SERIES if key[0] in pack]
         self._pack.add({key: pack[key[0]] for key in self._pack_series})
         self._cells.add({key: cells[key[0]] for key in CELL_SERIES})
+        for part in self._parts:
+            part.add(results)
 
-    def write(self, path: Path, summary: Mapping[str, Any], events: Sequence[Event]) -> None:
+    def write(
+        self, path: Path, summary: Mapping[str, Any], events: Sequence[Event], script: str | None = None
+    ) -> None:
+        """`script` is as for `render`."""
         notable = [entry["cell"] for entry in summary["cells_to_look_at"]] + summary["weakest_cells"]
         data = {
             "cells": self._count,
@@ -89,6 +95,8 @@ class RunReport:
         render(
             path,
             "report.html",
+            script,
+            parts={part.name: values for part in self._parts if (values := part.values(summary, events))},
             title=summary["run"],
             summary=summary,
             data=data,
@@ -98,7 +106,6 @@ class RunReport:
             modelled=list(_modelled(summary["final"])),
             events=shown,
             more_events=len(events) > len(shown),
-            run_time=format_run_time,
             figure=figure,
         )
 

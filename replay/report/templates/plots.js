@@ -1,64 +1,194 @@
-const [BLUE, RED, GREEN, PURPLE, AMBER, SKY, BLACK, GREY] = COLOURS;
-// Orange below and blue above: colour-blind readers can tell these apart.
-const DIVERGING = [[0, "#8c3500"], [0.25, "#f0a050"], [0.5, "#f7f7f7"], [0.75, "#6fb1dc"], [1, "#004a7c"]];
+// Every plot of every page: its caption and legend above the data, and its size on a screen and on paper.
+const PRINT_WIDTH_PX = 700;  // A4, less the margins in page.css
+const NARROW_PX = 480;
+const TOUCH = matchMedia("(pointer: coarse)").matches;
+const PLOTS = new Map();  // by the element that holds it
+let printing = false;
 
-function draw(element, traces, layout) {
-  const common = {
-    colorway: COLOURS, height: 400, margin: {t: 10, r: 10, b: 45, l: 60},
-    font: {family: "system-ui, sans-serif", size: 13, color: "#1c2430"},
-  };
-  return Plotly.react(element, traces, {...common, ...layout}, {responsive: true, displaylogo: false});
+function byId(id) {
+  return document.getElementById(id);
 }
 
-function median(values) {
-  const known = values.filter(value => value !== null).sort((a, b) => a - b);
-  return known.length ? (known[(known.length - 1) >> 1] + known[known.length >> 1]) / 2 : null;
+function make(tag, parent, properties = {}) {
+  return parent.appendChild(Object.assign(document.createElement(tag), properties));
 }
 
-function line(x, y, name, colour, style = {}) {
-  if (!y) return [];
-  const mode = x.length > 1 ? "lines" : "markers";
-  return [{x, y, name, mode, line: {color: colour, width: 1.8, ...style}, hovertemplate: "%{y:.4~g}"}];
+// Undo `page.plot_text`, for text that is shown outside Plotly.
+function plainText(text) {
+  const escapes = {"&lt;": "<", "&gt;": ">", "&#123;": "{", "&amp;": "&"};
+  return String(text).replace(/&(lt|gt|#123|amp);/g, escape => escapes[escape]);
 }
 
-// Each stretch of known values is a shape of its own, so that no fill crosses a gap.
-function band(x, low, high, name, colour) {
-  if (!low || !high) return [];
-  const xs = [], ys = [];
-  let begin = 0;
-  for (let i = 0; i <= x.length; i++) {
-    if (i < x.length && low[i] !== null && high[i] !== null) continue;
-    for (let j = begin; j < i; j++) { xs.push(x[j]); ys.push(low[j]); }
-    for (let j = i - 1; j >= begin; j--) { xs.push(x[j]); ys.push(high[j]); }
-    if (i > begin) { xs.push(null); ys.push(null); }
-    begin = i + 1;
-  }
-  return [{x: xs, y: ys, name, mode: "none", fill: "toself", fillcolor: colour + "33", hoverinfo: "skip"}];
+// Draw a plot into an element, or draw it again. Traces and layout are Plotly's.
+function draw(element, traces, layout = {}) {
+  if (!PLOTS.has(element)) PLOTS.set(element, newPlot(element));
+  const plot = PLOTS.get(element);
+  const link = linkOf(layout.xaxis === "run time" ? RUN_TIME : layout.xaxis ?? {});
+  const before = String(wholeRange(link));
+  plot.link?.plots.delete(plot);
+  link.plots.add(plot);
+  const coloured = traces.map((trace, i) => withColour(trace, COLOURS[i % COLOURS.length]));
+  const ends = link.axis.isRunTime ? traces.flatMap(trace => extent(trace.x ?? [])) : [];
+  Object.assign(plot, {traces: coloured, layout, link, extent: ends});
+  writeCaption(plot);
+  if (link.axis === RUN_TIME) zoomBar.watch(element);
+  for (const each of String(wholeRange(link)) === before ? [plot] : link.plots) paint(each);
 }
 
-// A value with two standard deviations either side.
-function uncertain(x, y, std, name, colour) {
-  const edge = sign => y && std && y.map((value, i) => value === null || std[i] === null ? null : value + sign * 2 * std[i]);
-  const shade = band(x, edge(-1), edge(1), name, colour).map(trace => ({...trace, showlegend: false}));
-  return [...shade, ...line(x, y, name, colour)];
-}
-
-// Panels above each other on one x axis, each with its legend. A panel without data is left out.
-function stack(element, xAxis, panels, height = 190) {
-  panels = panels.filter(panel => panel.traces.some(trace => !trace.meta));
+// Panels above each other on one x axis. Each is {title, traces}, and may have `include`, values that
+// its y axis must span, and `layout`. One with no data, or only a limit, is left out.
+function stack(element, xAxis, panels, height = 170) {
+  panels = panels.filter(panel => panel.traces.some(trace => trace.meta !== "limit"));
   element.hidden = !panels.length;
-  if (!panels.length) return;
-  const layout = {height: height * panels.length + 60, hovermode: "x unified", margin: {t: 25, r: 10, b: 45, l: 60}};
-  const gap = 34 / (height * panels.length);
-  const traces = panels.flatMap((panel, i) => {
-    const n = i ? i + 1 : "", top = 1 - i / panels.length - gap / 2;
-    layout["yaxis" + n] = {
-      title: {text: panel.title}, domain: [Math.max(top - 1 / panels.length + gap, 0), top], zeroline: false,
-      autorangeoptions: {include: panel.include},
-    };
-    layout["legend" + n] = {orientation: "h", x: 0, y: top, yanchor: "bottom", font: {size: 12}, bgcolor: "#fff0"};
-    layout.xaxis = {...xAxis, anchor: "y" + n};
-    return panel.traces.map(trace => ({...trace, yaxis: "y" + n, legend: "legend" + n}));
+  while (element.children.length > panels.length) erase(element.lastElementChild);
+  panels.forEach((panel, i) => {
+    const isLast = i === panels.length - 1;
+    const yaxis = {zeroline: false, autorangeoptions: {include: panel.include}, ...panel.layout?.yaxis};
+    draw(element.children[i] ?? make("div", element), panel.traces, {
+      title: {text: panel.title}, height: height + (isLast && xAxis.title ? 20 : 0), showlegend: true, hovermode: "x unified",
+      ...panel.layout, xaxis: xAxis, yaxis, inStack: true, hidesXTitle: !isLast,
+    });
   });
-  draw(element, traces, {...layout, showlegend: true});
+}
+
+// Call `handler` with Plotly's point when one is clicked in any plot within the element.
+function onPick(element, handler) {
+  element?.addEventListener("pick", event => handler(event.detail));
+}
+
+function newPlot(element) {
+  const figure = make("figure", element, {className: "panel"});
+  const caption = make("figcaption", figure);
+  const canvas = make("div", figure, {className: "canvas"});
+  const graph = make("div", canvas);
+  const line = make("div", canvas, {className: "cursor", hidden: true});
+  const readout = make("div", canvas, {className: "readout", hidden: true});
+  const plot = {element, caption, canvas, graph, line, readout, switchedOff: new Set()};
+  followPointer(plot);
+  plot.watcher = new ResizeObserver(() => widthOf(plot) !== plot.width && requestAnimationFrame(() => paint(plot)));
+  plot.watcher.observe(canvas);
+  return plot;
+}
+
+function erase(element) {
+  const plot = PLOTS.get(element);
+  plot.link.plots.delete(plot);
+  plot.watcher.disconnect();
+  window.Plotly?.purge(plot.graph);
+  PLOTS.delete(element);
+  element.remove();
+}
+
+function withColour(trace, colour) {
+  if (trace.type === "heatmap" || trace.line?.color || trace.marker?.color || trace.fillcolor) return trace;
+  return {...trace, line: {...trace.line, color: colour}, marker: {...trace.marker, color: colour}};
+}
+
+const legendKey = trace => trace.legendgroup ?? trace.name;
+const isShown = (plot, trace) => !plot.switchedOff.has(legendKey(trace));
+const widthOf = plot => printing ? PRINT_WIDTH_PX : plot.canvas.clientWidth;
+
+// The title and the legend are text of the page, so they wrap and never cover the data.
+function writeCaption(plot) {
+  const {caption, layout} = plot;
+  caption.replaceChildren();
+  if (layout.title?.text) make("b", caption, {textContent: plainText(layout.title.text)});
+  const named = plot.traces.filter(trace => trace.name && trace.showlegend !== false && trace.type !== "heatmap");
+  if (!(layout.showlegend ?? named.length > 1)) return;
+  for (const trace of named) {
+    const button = make("button", caption, {className: isShown(plot, trace) ? "" : "off", title: "Hide or show"});
+    make("i", button).style.cssText = swatch(trace);
+    button.append(plainText(trace.name));
+    button.onclick = () => {
+      if (!plot.switchedOff.delete(legendKey(trace))) plot.switchedOff.add(legendKey(trace));
+      button.classList.toggle("off");
+      paint(plot);
+    };
+  }
+}
+
+function swatch(trace) {
+  const colour = [trace.line?.color, trace.marker?.color].find(colour => typeof colour === "string") ?? GREY;
+  if (trace.fillcolor || trace.type === "bar") return `height: .7rem; background: ${trace.fillcolor ?? colour}`;
+  if (trace.mode === "markers") return `width: .6rem; height: .6rem; border-radius: 50%; background: ${colour}`;
+  const style = {dot: "dotted", dash: "dashed"}[trace.line?.dash] ?? "solid";
+  return `border-top: 3px ${style} ${colour}`;
+}
+
+// The y range that fits what a zoom leaves in view.
+function fittedRange(traces, [from, to], include) {
+  const inView = ({x, y}) => y.filter((_, i) => (x[i + 1] ?? x[i]) >= from && (x[i - 1] ?? x[i]) <= to);
+  const [low, high] = extent([...traces.filter(trace => trace.meta !== "limit").flatMap(inView), ...[include ?? []].flat()]);
+  return high > low ? {range: [low - 0.06 * (high - low), high + 0.06 * (high - low)]} : {};
+}
+
+function yLayout(plot, traces, name) {
+  const given = structuredClone(plot.layout[name] ?? {});
+  const axis = {automargin: !plot.link.axis.isRunTime && !plot.layout.inStack, ...given};
+  if (axis.type === "log") return {minorloglabels: "complete", tickformat: "~r", ...axis};
+  if (!plot.link.axis.isRunTime) return axis;
+  const own = traces.filter(trace => trace.visible && (trace.yaxis ?? "y") === name.replace("axis", ""));
+  const fits = plot.link.zoom && !axis.range && !axis.tickvals && own.every(trace => trace.type !== "heatmap");
+  return {...axis, fixedrange: true, ...(fits && fittedRange(own, plot.link.zoom, axis.autorangeoptions?.include))};
+}
+
+function paint(plot) {
+  plot.width = widthOf(plot);
+  if (!plot.width || !window.Plotly || !PLOTS.has(plot.element)) return;
+  const {graph, link, layout, width} = plot;
+  const isTime = link.axis.isRunTime;
+  const xTitle = link.axis.title && !layout.hidesXTitle;
+  const margin = {t: 6, r: 16, b: xTitle ? 44 : 24, l: layout.yaxis?.title ? 60 : 44, ...layout.margin};
+  const xaxis = {automargin: !isTime, ...xLayout(link, width - margin.l - margin.r), ...(!xTitle && {title: {text: ""}})};
+  // The cursor reads the lines of a time plot, so Plotly's own labels are only for its maps.
+  const quiet = trace => isTime && trace.type !== "heatmap" && trace.hoverinfo !== "skip" && {hoverinfo: "none", hovertemplate: null};
+  const traces = plot.traces.map(trace => ({...trace, visible: isShown(plot, trace), ...quiet(trace)}));
+  const yNames = new Set(["yaxis", ...Object.keys(layout).filter(name => name.startsWith("yaxis"))]);
+  const isNew = !graph.data;
+  Plotly.react(graph, traces, {
+    height: width < NARROW_PX ? 290 : 360,
+    font: {family: "system-ui, sans-serif", size: 12, color: "#1c2430"},
+    ...layout,
+    ...Object.fromEntries([...yNames].map(name => [name, yLayout(plot, traces, name)])),
+    ...(isTime && {hovermode: "closest"}),
+    width, margin, xaxis, title: {text: ""}, showlegend: false, dragmode: TOUCH ? false : "zoom",
+  }, {
+    // Only the buttons named here exist. Plotly's own set has one that uploads the plot.
+    modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]],
+    displayModeBar: isTime || TOUCH || layout.inStack ? false : "hover",
+    showSendToCloud: false, plotlyServerURL: "", displaylogo: false, showTips: false,
+    doubleClick: "autosize", showAxisDragHandles: !TOUCH, showAxisRangeEntryBoxes: false,
+  });
+  if (isNew) listen(plot);
+  showCursor(plot);
+}
+
+function listen(plot) {
+  plot.graph.on("plotly_click", event => plot.element.dispatchEvent(new CustomEvent("pick", {detail: event.points[0], bubbles: true})));
+  plot.graph.on("plotly_relayout", change => {
+    const {link} = plot;
+    const isShared = link.axis.isRunTime || link.plots.size > 1;
+    if (!isShared || !Object.keys(change).some(key => key.startsWith("xaxis."))) return;
+    zoomTo(change["xaxis.autorange"] ? null : [...plot.graph.layout.xaxis.range], link.axis);
+  });
+}
+
+// Paper has no scrolling and nothing to unfold.
+let unfolded = [];
+addEventListener("beforeprint", () => {
+  printing = true;
+  unfolded = [...document.querySelectorAll("details:not([open], .screen-only)")];
+  for (const details of unfolded) details.open = true;
+  PLOTS.forEach(paint);
+});
+addEventListener("afterprint", () => {
+  printing = false;
+  for (const details of unfolded) details.open = false;
+  PLOTS.forEach(paint);
+});
+
+if (!window.Plotly) byId("no-script").hidden = false;
+for (const element of document.querySelectorAll(".figure")) {
+  const figure = JSON.parse(element.textContent);
+  draw(element, figure.data, figure.layout);
 }

@@ -1,18 +1,8 @@
 const DATA = JSON.parse(document.getElementById("data").textContent);
-const UNKNOWN_CODE = 65535;
-const byId = id => document.getElementById(id);
 const numbers = Array.from({length: DATA.cells}, (_, i) => i + 1);
 
-const end = DATA.time_s.at(-1);
-const [timeUnit, seconds] = end > 3 * 86400 ? ["days", 86400] : end > 4 * 3600 ? ["h", 3600] : end > 300 ? ["min", 60] : ["s", 1];
-const timeAxis = {title: {text: `Time, ${timeUnit}`}, zeroline: false, hoverformat: ".2f"};
-const time = DATA.time_s.map(value => value / seconds), cellTime = DATA.cell_time_s.map(value => value / seconds);
-
-function unpack(packed, scale = 1) {
-  if (!packed) return null;
-  const codes = new Uint16Array(Uint8Array.from(atob(packed.codes), letter => letter.charCodeAt(0)).buffer);
-  return Array.from(codes, code => code === UNKNOWN_CODE ? null : scale * (packed.low + code * packed.step));
-}
+const timeAxis = RUN_TIME;
+const time = DATA.time_s, cellTime = DATA.cell_time_s;
 const pack = (key, scale) => unpack(DATA.pack[key], scale);
 
 // Rows of time, each with a value for every cell.
@@ -86,7 +76,7 @@ const VIEWS = {
 };
 
 async function drawHeatMap(key) {
-  const view = VIEWS[key], element = byId("heat-map"), isNew = !element.data;
+  const view = VIEWS[key], element = byId("heat-map");
   for (const button of document.querySelectorAll("[data-view]")) button.setAttribute("aria-pressed", button.dataset.view === key);
   const z = CELL[key].map((row, t) => row.map(value => value === null || !view.against ? value : view.against(value, MEDIAN[key][t])));
   const reach = z.reduce((most, row) => row.reduce((most, value) => Math.max(most, Math.abs(value)), most), view.least);
@@ -98,10 +88,9 @@ async function drawHeatMap(key) {
   const marks = DATA.marked.slice(0, 5).map(cell => ({x: 1, xref: "paper", xanchor: "left", y: cell, text: `◂${cell}`, showarrow: false, font: {size: 11}}));
   await draw(element, [trace], {
     height: Math.min(Math.max(3.4 * DATA.cells, 220), 640) + 60, plot_bgcolor: "#c9ced6", annotations: marks,
-    xaxis: {...timeAxis, showgrid: false},
+    xaxis: timeAxis,
     yaxis: {title: {text: "Cell"}, autorange: "reversed", showgrid: false, zeroline: false, tickformat: "d", dtick: DATA.cells < 12 ? 1 : undefined},
   });
-  if (isNew) element.on("plotly_click", event => selectCell(event.points[0].y, true));
 }
 
 function selectCell(cell, scroll) {
@@ -124,6 +113,7 @@ for (const button of document.querySelectorAll("[data-view]")) {
   button.hidden = !CELL[button.dataset.view];
   button.addEventListener("click", () => drawHeatMap(button.dataset.view));
 }
+onPick(byId("heat-map"), point => selectCell(point.y, true));
 drawRun();
 if (byId("heat-map") && CELL.soc) drawHeatMap("soc");
 selectCell(DATA.first_cell);

@@ -44,7 +44,7 @@ def test_the_report_opens_offline_leads_with_faults_keeps_peaks_and_selects_a_ce
         assert page.inner_text("h1") == MARKUP
         assert "Cell 2's voltage reads 0.000 V" in page.inner_text("#verdict .sensor-faults")
         assert "set [race]" in page.inner_text("#verdict")
-        drawn = page.evaluate("Math.max(...document.getElementById('run').data[0].y)")
+        drawn = page.evaluate("Math.max(...document.querySelector('#run .js-plotly-plot').data[0].y)")
         assert drawn in (pytest.approx(peak_w, rel=1e-3), pytest.approx(peak_w / 1000, rel=1e-3))
         page.select_option("#cell", "5")
         assert page.inner_text("#cell-figures").startswith(
@@ -77,7 +77,7 @@ def test_a_report_opens_with_one_cell_and_no_uncertainty_and_a_plain_page_keeps_
         )
         page.goto((tmp_path / "page.html").as_uri())
         assert {page.inner_text(tag) for tag in ("h1", "h2", "p", "th", "td")} == {MARKUP}
-        assert page.evaluate("document.querySelector('.figure').data[0].y") == [1, None, 2]
+        assert page.evaluate("document.querySelector('.js-plotly-plot').data[0].y") == [1, None, 2]
 
 
 @pytest.fixture
@@ -102,7 +102,7 @@ def test_history_gives_each_cell_of_each_run_by_date_as_a_table_and_a_page(tmp_p
     with opened(tmp_path / "out" / "history.html") as page:
         page.select_option("#cell", "3")
         health = json.loads((tmp_path / "out" / "health.json").read_text())
-        drawn = page.evaluate("document.getElementById('trend').data.at(-1).y")
+        drawn = page.evaluate("[...document.querySelectorAll('#trend .js-plotly-plot')].at(-1).data[0].y")
         assert drawn == pytest.approx([100 * health["cells"][2]["relative_resistance"]] * 2, rel=1e-5)
         assert page.inner_text(".lead") == health["verdict"][0]
         assert page.locator("#runs td:nth-child(2)").all_text_contents() == table["run"][::4]

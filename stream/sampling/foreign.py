@@ -59,6 +59,7 @@ class Corruption(Record):
     extras: int = 0  # frames that came in addition to the true ones
     extra_s: float = NEVER  # when the latest was recognised
     rejected_s: float = NEVER  # the latest reading of any channel that was rejected
+    resumed_s: float = NEVER  # the end of the latest pause of a signal, in which the sender may have booted
     active: bool = False  # the frames are known to be corrupt
     reported: bool = False  # `active`, as of the last event
 
@@ -249,9 +250,10 @@ def _pass_reading(
     channel: Channel, group: GroupArrival, corruption: Corruption, time_s: float, value: float
 ) -> None:
     screen = channel.screen
+    unbroken_since_s = max(group.boot_s, corruption.resumed_s)
     if screen.rejected == 0 and screen.passed_s >= group.boot_s:
         group.schedule_s = _next_schedule_s(group.schedule_s, time_s - screen.passed_s, CHANNEL_QUANTILE)
-    elif screen.passed_s >= group.boot_s and _had_extra(screen, group.schedule_s, time_s):
+    elif screen.passed_s >= unbroken_since_s and _had_extra(screen, group.schedule_s, time_s):
         _count_extra(corruption, time_s)
         screen.corrupt = True
         channel.status.bad_readings = 0
@@ -334,6 +336,8 @@ def screen_signal(
     """Return false for a foreign sample. Spikes above `least_spike` count as extras."""
     screen = signal.screen
     interval_s = time_s - screen.heard_s
+    if signal.regular_share > LEAST_REGULAR_SHARE and interval_s > DEAD_PERIODS * signal.schedule_s:
+        corruption.resumed_s = time_s
     signal.schedule_s = _next_schedule_s(signal.schedule_s, interval_s, SIGNAL_QUANTILE)
     on_schedule = _keeps_schedule(time_s - screen.passed_s, signal.schedule_s)
     signal.regular_share += REGULAR_GAIN * (on_schedule - signal.regular_share)

@@ -2,25 +2,20 @@
 
 import io
 import re
-import zipfile
 from datetime import datetime, timedelta
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from replay.logs.delimited.workbook_size import check_extent, check_zipped
 from stream.errors import InputError
 
 OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 ZIPPED_MEMBERS = {"[Content_Types].xml", "mimetype"}  # which tell a workbook from any other zip
-# The library holds a whole sheet, at 32 bytes for each cell of its rectangle.
-MAX_CELLS = 10_000_000
-MAX_INFLATED_BYTES = 400 * 2**20  # about that many cells in Excel's XML
 FULL_SHEET_ROWS = 60_000  # a cycler goes on in the next sheet near Excel's old limit of 65,536 rows
 _HEADER_WITHIN_ROWS = 50
-_PIECE_BYTES = 2**20
-_CELL_ADDRESS = re.compile(rb' r="([A-Z]{1,3})(\d{1,7})"')
-_AS_CSV = "Save the sheet as CSV, which has no limit."
+_ISO_DURATION = re.compile(r"PT(\d+)H(\d+)M([\d.]+)S")  # the library leaves OpenDocument's so, from 24 h
 
 
 class Sheet(NamedTuple):
@@ -42,12 +37,13 @@ def read_workbook(path: Path, content: bytes) -> Workbook:
 
     try:
         if not content.startswith(OLD_EXCEL_MARK):
-            _refuse_oversized(path, content)
+            check_zipped(path, content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         texts = {}
         sheets = []
         for name in book.sheet_names:
             if (cells := book.get_sheet_by_name(name)).height:
+                check_extent(path, cells.height, cells.width)
                 texts[name] = "".join(_line(row) for row in cells.iter_rows()).encode()
                 sheets.append(_describe(name, cells))
     except (InputError, KeyboardInterrupt):
@@ -94,29 +90,6 @@ def _text(cell: Any) -> str:
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(cell, datetime):
         return cell.isoformat(" ")
+    if isinstance(cell, str) and (duration := _ISO_DURATION.fullmatch(cell)):
+        return ":".join(duration.groups())
     return " ".join(str(cell).split())
-
-
-def _refuse_oversized(path: Path, content: bytes) -> None:
-    """Measure a zipped workbook before the library allocates it."""
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    if sum(member.file_size for member in archive.infolist()) > MAX_INFLATED_BYTES:
-        raise InputError(f"{path}: a workbook may inflate to {MAX_INFLATED_BYTES // 2**20} MiB. {_AS_CSV}")
-    for name in archive.namelist():
-        if not re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
-            continue
-        rows = columns = 0
-        with archive.open(name) as sheet:
-            while piece := sheet.read(_PIECE_BYTES):
-                if addresses := _CELL_ADDRESS.findall(piece):
-                    rows = max(rows, int(addresses[-1][1]))
-                    columns = max(columns, *map(_column_number, {letters for letters, _ in addresses}))
-        if rows * columns > MAX_CELLS:
-            raise InputError(
-                f"{path}: a sheet may span {MAX_CELLS:,} cells, and one spans {rows:,} rows by {columns:,} "
-                f"columns. {_AS_CSV}"
-            )
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))

@@ -3,13 +3,16 @@
 import io
 import random
 import zipfile
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import can
 import numpy as np
 import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
+import xlwt
+from odf.opendocument import OpenDocumentSpreadsheet
+from odf.table import Table, TableCell, TableRow
 from scipy.io import savemat
 
 from replay.logs.registry import open_log
@@ -105,6 +108,51 @@ def write_workbook(path, **sheets):
         for row in rows:
             sheet.append(row)
     book.save(path)
+
+
+def write_old_excel(path, rows):
+    """Times are days, as Excel stores them. xlwt would drop a datetime's fraction of a second."""
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("Sheet")
+    for row, cells in enumerate(rows):
+        for column, cell in enumerate(cells):
+            style = "General"
+            if isinstance(cell, datetime):
+                style = "yyyy-mm-dd hh:mm:ss.000"
+                cell = (cell - datetime(1899, 12, 30)) / timedelta(days=1)
+            elif isinstance(cell, timedelta):
+                style = "[h]:mm:ss.000"
+                cell = cell / timedelta(days=1)
+            sheet.write(row, column, cell, xlwt.easyxf(num_format_str=style))
+    book.save(str(path))
+
+
+def write_open_document(path, rows, padding=(1_048_000, 16_000), far_cell=False):
+    """Empty rows follow the data, as they do in a sheet whose columns were formatted."""
+
+    def table_cell(cell):
+        if isinstance(cell, datetime):
+            return TableCell(valuetype="date", datevalue=cell.isoformat())
+        if isinstance(cell, timedelta):
+            minutes, seconds = divmod(cell.total_seconds(), 60)
+            iso = f"PT{minutes // 60:02.0f}H{minutes % 60:02.0f}M{seconds:04.1f}S"
+            return TableCell(valuetype="time", timevalue=iso)
+        if isinstance(cell, str):
+            return TableCell(valuetype="string", stringvalue=cell)
+        return TableCell(valuetype="float", value=cell)
+
+    table = Table(name="Sheet")
+    for cells in rows:
+        table.addElement(row := TableRow())
+        for cell in cells:
+            row.addElement(table_cell(cell))
+    table.addElement(row := TableRow(numberrowsrepeated=padding[0]))
+    row.addElement(TableCell(numbercolumnsrepeated=padding[1]))
+    if far_cell:
+        row.addElement(table_cell(1))
+    document = OpenDocumentSpreadsheet()
+    document.spreadsheet.addElement(table)
+    document.save(str(path))
 
 
 CANKING_HEADER = "Chn Identifier Flg   DLC  D0...1...2...3...4...5...6..D7       Time     Dir\n"

@@ -17,7 +17,16 @@ from replay.logs.delimited import workbook
 from replay.logs.registry import open_log
 from stream.bus.catalog import Catalog, Message, Signal
 from stream.errors import InputError
-from tests.replay.logs.recordings import START_S, WIDE_CSV, read, read_table, write_workbook, zipped
+from tests.replay.logs.recordings import (
+    START_S,
+    WIDE_CSV,
+    read,
+    read_table,
+    write_old_excel,
+    write_open_document,
+    write_workbook,
+    zipped,
+)
 
 UTC_S = datetime(2025, 11, 2, 5, 59, 59, tzinfo=UTC).timestamp()
 LOCAL_S = datetime(2025, 11, 2, 5, 59, 59).timestamp()
@@ -198,10 +207,15 @@ def test_an_archive_of_several_logs_is_refused_with_their_names(written):
         open_log(written(zipped(WIDE_CSV, "second.csv")))
 
 
-@pytest.mark.parametrize("origin", [datetime(2025, 3, 4, 23, 59, 59), timedelta(hours=30)])
-def test_a_workbook_keeps_its_dates_durations_and_decimals(tmp_path, origin):
+@pytest.mark.parametrize(
+    "origin", [datetime(2025, 3, 4, 23, 59, 59), timedelta(hours=30), timedelta(hours=24, seconds=-1)]
+)
+@pytest.mark.parametrize(
+    "write", [lambda path, rows: write_workbook(path, Sheet=rows), write_old_excel, write_open_document]
+)
+def test_a_workbook_keeps_its_dates_durations_and_decimals(tmp_path, origin, write):
     rows = [[origin + timedelta(seconds=at / 2), 3.601, "3,5"] for at in range(6)]
-    write_workbook(tmp_path / "log", Sheet=[["Time", "u", "typed"], *rows])
+    write(tmp_path / "log", [["Time", "u", "typed"], *rows])
     _, time_s, voltage, typed = read_table(tmp_path / "log", ["u", "typed"])
     assert (np.diff(time_s).tolist(), set(voltage), set(typed)) == ([0.5] * 5, {3.601}, {3.5})
 
@@ -221,6 +235,9 @@ def test_only_a_full_sheet_is_continued_by_the_next(tmp_path, monkeypatch):
 
 def test_a_workbook_with_a_far_cell_is_refused_before_it_is_loaded(tmp_path):
     write_workbook(tmp_path / "log", Sheet=[["time"], *[[]] * 2000, [None] * 16_000 + [1]])
+    with pytest.raises(InputError, match="2,002 rows by 16,001 columns"):
+        open_log(tmp_path / "log")
+    write_open_document(tmp_path / "log", [["time"]], padding=(2001, 16_000), far_cell=True)
     with pytest.raises(InputError, match="2,002 rows by 16,001 columns"):
         open_log(tmp_path / "log")
 

@@ -162,6 +162,13 @@ class Ticks:
     # (T,) the latest value of the car's lap counter or beacon. A pulse shorter than a tick lasts for one.
     lap_signal: Array | None = None
 
+    # (T, S) each thermistor's latest valid reading, in the order of `Layout.sensor_names`; NaN once stale
+    sensor_temperature_c: Array | None = None
+    sensor_faulty: Mask | None = None  # (T, S) true while a thermistor has a fault
+    # (T,) since the latest reading of the current or a cell voltage, valid or not; infinite before the first
+    silent_s: Array | None = None
+    corrupt: Mask | None = None  # (T,) true where foreign frames have lately been seen
+
     def __len__(self) -> int:
         return len(self.time_s)
 
@@ -210,6 +217,7 @@ class Results:
     events: tuple[Event, ...]
     ticks: Ticks
     estimates: Estimates
+    layout: Layout | None = None
 
     def __len__(self) -> int:
         return len(self.time_s)

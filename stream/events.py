@@ -1,6 +1,6 @@
 """Events, and every kind of them with its severity. Events inform people: no filter reads them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, unique
 from typing import Literal, TypeAlias
 
@@ -16,6 +16,7 @@ class Event:
     severity: Severity
     cell: int | None  # counts from 1
     message: str
+    ends: Severity | None = field(default=None, compare=False)  # if "cleared": the severity that began
 
 
 @unique
@@ -81,6 +82,7 @@ class Kind(Enum):
     MQTT_LOST = "mqtt_lost", "warning"
     MQTT_SLOW = "mqtt_slow", "warning"
     INFLUX_LOST = "influx_lost", "warning"
+    WEB_LOST = "web_lost", "warning"
     POINTS_REJECTED = "points_rejected", "warning"
     POINTS_DROPPED = "points_dropped", "warning"
 
@@ -93,7 +95,7 @@ class Kind(Enum):
         return Event(time_s, self.published, self.severity, cell, message)
 
     def ends(self, time_s: float, message: str, cell: int | None = None) -> Event:
-        return Event(time_s, self.published, "cleared", cell, message)
+        return Event(time_s, self.published, "cleared", cell, message, self.severity)
 
     def began(self, event: Event) -> bool:
         """Whether `event` is the beginning of this condition."""

@@ -168,6 +168,7 @@ class Pipeline:
             events=tuple(sorted(events, key=lambda event: event.time_s)),
             ticks=ticks,
             estimates=estimates,
+            layout=self.layout,
         )
 
     def _opening(self, first_tick: int) -> Iterator[Event]:

@@ -13,7 +13,7 @@ from stream.config.log import LogSettings
 from stream.config.race import Limits, Race
 from stream.config.schema import Section, built_in_names, find_path, locate, read_toml, tidy, validate
 from stream.config.sensors import Sensors
-from stream.config.service import Influx, Mqtt, Publish, Recorder, Runs
+from stream.config.service import Influx, Mqtt, Publish, Recorder, Runs, Web
 from stream.config.signals import Bus, Signals
 from stream.errors import InputError, suggest
 
@@ -43,6 +43,7 @@ class PackFile(Section):
     tuning: dict[str, float | bool | str] = Field(default_factory=dict)  # the estimator's own settings
     mqtt: Mqtt = Field(default_factory=Mqtt)
     influx: Influx = Field(default_factory=Influx)
+    web: Web = Field(default_factory=Web)
     publish: Publish = Field(default_factory=Publish)
     recorder: Recorder = Field(default_factory=Recorder)
     runs: Runs = Field(default_factory=Runs)

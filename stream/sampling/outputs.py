@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stream.blocks import Array, Flag, Quantity, Ticks
+from stream.blocks import Array, Flag, Mask, Quantity, Ticks
 from stream.compiled import equation
 from stream.events import Event
 from stream.records import UNKNOWN, Record, Records, dtype_of
-from stream.sampling.arrivals import fresh_value
+from stream.sampling.arrivals import NEVER, fresh_value
 from stream.sampling.cells import Cell, fresh_voltage
 from stream.sampling.faults import Fault
 from stream.sampling.memory import NO_THERMISTOR, Car, Memory
@@ -41,10 +41,12 @@ class PackRow(Record):
     latitude_deg: float = UNKNOWN  # as sent
     longitude_deg: float = UNKNOWN  # as sent
     lap_signal: float = UNKNOWN  # as sent, but a short pulse lasts a tick
+    silent_s: float = 0.0  # since the latest current or cell voltage
+    corrupt: bool = False  # a foreign frame has lately been seen
 
 
 class CellColumns(NamedTuple):
-    """The (T, N) values. They are separate arrays because the estimators need each one contiguous."""
+    """The (T, N) and (T, S) values. They are separate because the estimators need each contiguous."""
 
     voltage_v: Array
     paired_current_a: Array
@@ -54,13 +56,15 @@ class CellColumns(NamedTuple):
     temperature_c: Array
     bleed_a: Array
     flags: NDArray[np.int32]
+    sensor_temperature_c: Array
+    sensor_faulty: Mask
 
 
 _PACK_ROW = dtype_of(PackRow)
 _PACK_FIELDS = _PACK_ROW.names or ()
 
 
-def empty_outputs(ticks: int, cells: int) -> tuple[Records, CellColumns]:
+def empty_outputs(ticks: int, cells: int, sensors: int) -> tuple[Records, CellColumns]:
     shape = (ticks, cells)
     columns = CellColumns(
         voltage_v=np.empty(shape),
@@ -71,6 +75,8 @@ def empty_outputs(ticks: int, cells: int) -> tuple[Records, CellColumns]:
         temperature_c=np.empty(shape),
         bleed_a=np.empty(shape),
         flags=np.empty(shape, np.int32),
+        sensor_temperature_c=np.empty((ticks, sensors)),
+        sensor_faulty=np.empty((ticks, sensors), np.bool_),
     )
     return np.empty(ticks, _PACK_ROW), columns
 
@@ -105,6 +111,20 @@ def write_pack_signals(car: Car, signals: Records, row: PackRow, now_s: float) -
     row.delay_s = car.delay.delay_s
     row.latitude_deg, row.longitude_deg = position_deg(car.track, now_s)
     row.lap_signal = next_lap_signal(car.track)
+    row.corrupt = car.corruption.extras > 0
+
+
+@equation
+def write_silence(car: Car, signals: Records, row: PackRow, time_s: float) -> None:
+    heard_s = max(signals[Quantity.CURRENT.value].time_s, car.cell_group.arrival.time_s)
+    row.silent_s = max(time_s - heard_s, 0.0) if heard_s > NEVER else np.inf
+
+
+@equation
+def write_thermistors(thermistors: Records, columns: CellColumns, t: int, now_s: float) -> None:
+    for index in range(len(thermistors)):
+        columns.sensor_temperature_c[t, index] = fresh_temperature(thermistors[index], now_s)
+        columns.sensor_faulty[t, index] = thermistors[index].status.fault != Fault.NONE
 
 
 @equation

@@ -18,7 +18,7 @@ from stream.sampling.outputs import empty_outputs, to_ticks
 from stream.sampling.timeline import Timeline
 
 # A block's limits, which bound memory and keep its arrays in the processor's cache.
-BLOCK_VALUES = 150_000  # ticks times cells
+BLOCK_VALUES = 150_000  # ticks times cells, or times thermistors
 BLOCK_TICKS = 20_000
 CHANGE_BUFFER_TICKS = 4  # room for this many ticks in which everything changes; a full buffer ends a block
 LONGEST_LIVE_TICK_S = 1.0  # longer ticks are for slow logs, whose last one may be mostly outside the log
@@ -40,7 +40,9 @@ class Sampler:
         self._delay_is_fixed = pack.settings.sensors.voltage_delay_s is not None
         # The car finishes its last tick whole, and a replay of its frames must give the same.
         self._cuts_last_tick = from_table or pack.dt_s > LONGEST_LIVE_TICK_S
-        self._block_ticks = min(max(BLOCK_VALUES // layout.cells, 1), BLOCK_TICKS)
+        self._block_ticks = min(
+            max(BLOCK_VALUES // max(layout.cells, len(layout.sensor_names)), 1), BLOCK_TICKS
+        )
         self._memory = new_memory(pack, layout, from_table)
         self._car = view(Car, self._memory.car)
         self._changes = new_records(Change, CHANGE_BUFFER_TICKS * most_changes_per_tick(self._memory))
@@ -121,7 +123,7 @@ class Sampler:
         while True:
             first = self.next_tick
             wanted = min(max(open_tick - first, 0), self._block_ticks)
-            rows, columns = empty_outputs(wanted, self.layout.cells)
+            rows, columns = empty_outputs(wanted, self.layout.cells, len(self.layout.sensor_names))
             position, count, change_count = sample_ticks(
                 self._memory, readings, position, end, rows, columns, self._changes
             )

@@ -20,7 +20,14 @@ from stream.sampling.frozen import check_frozen
 from stream.sampling.history import append_sample, current_at
 from stream.sampling.intake import holds_until_next_row
 from stream.sampling.memory import Car, Memory
-from stream.sampling.outputs import CellColumns, PackRow, write_cells, write_pack_signals
+from stream.sampling.outputs import (
+    CellColumns,
+    PackRow,
+    write_cells,
+    write_pack_signals,
+    write_silence,
+    write_thermistors,
+)
 from stream.sampling.placeholders import accepted_were_placeholders, whole_pack_is_constant
 from stream.sampling.settings import Settings, resistance_at
 from stream.sampling.silence import find_lost_signals
@@ -58,6 +65,8 @@ def finish_tick(memory: Memory, row: PackRow, columns: CellColumns, t: int) -> N
     write_pack_signals(car, memory.signals, row, now_s)
     finish_current(memory, row, time_s, now_s)
     write_cells(memory, row, columns, t, now_s, flags_of_all)
+    write_thermistors(memory.thermistors, columns, t, now_s)
+    write_silence(car, memory.signals, row, time_s)
     find_lost_signals(memory, now_s)
 
 

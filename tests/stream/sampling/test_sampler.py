@@ -219,3 +219,15 @@ def test_a_table_that_stops_at_rest_is_only_information():
     car = toy_car(lambda time_s: racing(time_s) * (time_s < 19.8))
     car.drop((car.time_s > 20) & (car.time_s < 50))
     assert [event.severity for event in car.sample(table=True).events] == ["info", "cleared"]
+
+
+def test_each_thermistor_is_given_with_its_fault_and_silence_is_timed():
+    car = toy_car()
+    car.value[car.of(Quantity.TEMPERATURE, 1, 20, np.inf)] = -100.0
+    car.drop(car.of(CURRENT, 0, 50, 53) | ((car.quantity == VOLTAGE) & (abs(car.time_s - 51.5) < 1.5)))
+    ticks = car.sample()
+    assert np.isfinite(ticks.sensor_temperature_c[150]).all()
+    assert np.flatnonzero(np.isnan(ticks.sensor_temperature_c[450])).tolist() == [1]
+    assert np.flatnonzero(ticks.sensor_faulty[450]).tolist() == [1]
+    assert np.nanmax(ticks.sensor_temperature_c[450]) == ticks.temperature_max_c[450]
+    assert ticks.silent_s[520] == pytest.approx(2.0, abs=0.06)

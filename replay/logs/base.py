@@ -59,6 +59,10 @@ class Log(ABC):
     def progress(self) -> float:
         return self._source.progress
 
+    def free_memory(self) -> None:
+        """For a log that stays open, among many, until its turn."""
+        self._source.free_memory()
+
     def _guess(self, key: str, value: str | float, assumption: str) -> None:
         self.settings[key] = value
         self._note(f"{assumption}. If that is wrong, set [log] {key}")

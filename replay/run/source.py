@@ -38,18 +38,29 @@ class Survey:
     duration_s: float
 
 
+@dataclass(frozen=True)
+class Opened:
+    """What a folder's replay has done already for one of its runs."""
+
+    logs: Sequence[FrameLog | TableLog]  # none is a copy of another
+    decoder: FrameDecoder | None  # unused so far; None for tables
+    survey: Survey | None
+
+
 class Run:
     """Consecutive logs of one run, and the pipeline that they feed."""
 
-    def __init__(self, paths: Sequence[Path], pack: Pack) -> None:
+    def __init__(self, paths: Sequence[Path], pack: Pack, opened: Opened | None = None) -> None:
         if not paths:
             raise InputError("No log was given. Name one or more log files.")
         self.pack = pack
         self.given = list(paths)
-        copies = find_copies(paths, pack)
+        copies = {} if opened else find_copies(paths, pack)
         paths = [path for position, path in enumerate(paths) if position not in copies]
-        self.logs = [open_pack_log(path, pack) for path in paths]
-        self._decoders = _decoders_for(self.logs, pack)
+        self.logs = list(opened.logs) if opened else [open_pack_log(path, pack) for path in paths]
+        self._decoders = _decoders_for(self.logs, pack, opened.decoder if opened else None)
+        if opened and opened.survey:
+            self.survey = opened.survey
         self.pipeline = Pipeline(pack, self._decoders[0])
         self.recording = read_part_start(paths[0])  # None unless the car's recorder wrote it
         if isinstance(decoder := self._decoders[0], FrameDecoder) and self.recording is None:
@@ -218,19 +229,19 @@ class Run:
             )
 
 
-def open_run(logs: Sequence[Path | str], pack: Pack) -> Run:
-    return Run([Path(log) for log in logs], pack)
+def open_run(logs: Sequence[Path | str], pack: Pack, opened: Opened | None = None) -> Run:
+    return Run([Path(log) for log in logs], pack, opened)
 
 
 def log_name(path: Path) -> str:
     return (path.with_suffix("") if path.suffix.lower() in (".gz", ".zip", ".bz2", ".xz") else path).stem
 
 
-def _decoders_for(logs: Sequence[FrameLog | TableLog], pack: Pack) -> list[Any]:
+def _decoders_for(logs: Sequence[FrameLog | TableLog], pack: Pack, ready: FrameDecoder | None) -> list[Any]:
     """A decoder for each log. Tables need their own, since their columns may differ in order or unit."""
     tables = [log for log in logs if isinstance(log, TableLog)]
     if not tables:
-        return [FrameDecoder(pack)] * len(logs)
+        return [ready or FrameDecoder(pack)] * len(logs)
     if len(tables) < len(logs):
         raise InputError(
             f"{tables[0].path}: this is a decoded table, and one run cannot mix those with CAN logs. "

@@ -51,7 +51,17 @@ class Source:
         except OSError as error:
             raise unreadable(path, what, error) from error
         self._size = max(status.st_size, 1)
-        self.start = next(self.pieces(HEAD_BYTES), b"")  # the first bytes, unzipped
+        self.start  # noqa: B018 (read now, so that a file that cannot be read is refused here)
+
+    @cached_property
+    def start(self) -> bytes:
+        """The first bytes, unzipped."""
+        return next(self.pieces(HEAD_BYTES), b"")
+
+    def free_memory(self) -> None:
+        """Forget the file's beginning. It is read again when it is needed."""
+        for name in ("start", "head"):
+            vars(self).pop(name, None)
 
     @cached_property
     def head(self) -> list[str]:

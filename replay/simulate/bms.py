@@ -11,12 +11,14 @@ from replay.simulate.encode import encode, merge
 from replay.simulate.endurance import STEP_S, Truth
 from stream.blocks import Array, Frames
 from stream.config.schema import BUILT_IN
+from stream.geography import to_degrees
 
 REFERENCE_DBC = BUILT_IN / "reference.dbc"
 FRAME_S = 0.0003  # between the frames of one sweep, as on a 500 kbit/s bus
 SLOW_EVERY = 10  # steps between two sweeps of the thermistors
 CELLS_PER_SENSOR = 2
 CLOSED = 2  # the DBC's code for closed contactors
+GRID_DEG = (52.0, 10.0)  # the latitude and longitude of the made-up track
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,11 @@ class Sensors:
     temperature_offset_k: float = 0.3
     temperature_lag_s: float = 8.0  # a time constant
     speed_gain: float = 0.003
+    gps_noise_m: float = 0.3
+    gps_drift_m: float = 1.5
+    gps_drift_s: float = 60.0  # a time constant
+    gps_delay_s: float = 0.14
+    gps_first_fix_s: float = 5.0  # it sends zeros until then
 
 
 def send_frames(truth: Truth, nominal_ah: float, seed: int, sensors: Sensors = Sensors()) -> Frames:
@@ -52,6 +59,7 @@ def send_frames(truth: Truth, nominal_ah: float, seed: int, sensors: Sensors = S
             *_sweep(message("BMS_CellVoltages"), truth.time_s + STEP_S + sensors.voltage_delay_s, voltage_v),
             *_sweep(message("BMS_Temperatures"), slow_s + 0.02, temperature_c),
             *_sweep(message("BMS_Balancing"), slow_s + 0.03, np.zeros((len(slow_s), voltage_v.shape[1]))),
+            _gps_frames(message("GPS_Position"), truth, sensors, np.random.default_rng([seed, 3])),
         ]
     )
 
@@ -78,6 +86,21 @@ def _motion_frames(message: Message, truth: Truth, sensors: Sensors, rng: np.ran
     speed_m_s = truth.speed_m_s * rng.normal(1.0, sensors.speed_gain)
     odometer_m = rng.uniform(1e5, 5e5) + np.cumsum(speed_m_s) * STEP_S
     return encode(message, truth.time_s + 0.01, {"VehicleSpeed": 3.6 * speed_m_s, "Odometer": odometer_m})
+
+
+def _gps_frames(message: Message, truth: Truth, sensors: Sensors, rng: np.random.Generator) -> Frames:
+    shape = (len(truth.time_s), 2)
+    kept = np.exp(-STEP_S / sensors.gps_drift_s)
+    place_m = rng.normal(0.0, sensors.gps_drift_m, shape)
+    for row in range(1, len(place_m)):
+        place_m[row] = kept * place_m[row - 1] + (1.0 - kept**2) ** 0.5 * place_m[row]
+    place_m += rng.normal(0.0, sensors.gps_noise_m, shape)
+    if truth.position_m is not None:
+        place_m += truth.position_m
+    latitude_deg, longitude_deg = to_degrees(place_m[:, 0], place_m[:, 1], *GRID_DEG)
+    fixed = truth.time_s >= sensors.gps_first_fix_s
+    values = {"Latitude": latitude_deg * fixed, "Longitude": longitude_deg * fixed}
+    return encode(message, truth.time_s + sensors.gps_delay_s, values)
 
 
 def _thermistors(truth: Truth, sensors: Sensors, rng: np.random.Generator) -> Array:

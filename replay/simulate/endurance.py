@@ -1,12 +1,13 @@
 """A simulated endurance: the car's demand for power, met by a pack of unequal cells that warm up."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from replay.simulate.car import Drive, drive_endurance
 from replay.simulate.cells import CellModel, Cells, DiffusionCells, Spread
+from replay.simulate.track import positions_m
 from stream.blocks import Array
 from stream.config.pack import Pack
 
@@ -69,6 +70,7 @@ class Truth:
     temperature_c: Array  # (T, N)
     faulty_cell: int | None  # counts from 1
     retired_s: float | None  # when a cell reached cut-off and stopped the car
+    position_m: Array | None = None  # (T, 2) east and north of the grid; None for a pack on a bench
 
 
 @dataclass
@@ -124,9 +126,11 @@ def simulate(pack: Pack, scenario: Scenario) -> Truth:
     if scenario.duration_s is not None:
         steps = min(steps, max(round(scenario.duration_s / STEP_S), 1))
     battery, faulty_cell = build_battery(pack, scenario)
-    return _run(
+    truth = _run(
         pack, battery, Drive(*(column[:steps].copy() for column in vars(drive).values())), faulty_cell
     )
+    last_step = steps if truth.retired_s is None else round(truth.retired_s / STEP_S) - 1
+    return replace(truth, position_m=positions_m(drive, STEP_S)[np.minimum(np.arange(steps), last_step)])
 
 
 def _run(pack: Pack, battery: Battery, drive: Drive, faulty_cell: int | None) -> Truth:

@@ -11,6 +11,7 @@ from replay.simulate.car import drive_endurance
 from replay.simulate.cells import DiffusionCells, Spread
 from replay.simulate.demo import demo_pack, record
 from replay.simulate.endurance import Scenario, simulate
+from replay.simulate.track import positions_m
 from stream.config.pack import load_pack
 from tests.support.made_up import packlens
 
@@ -27,6 +28,14 @@ def test_the_car_drives_22_km_within_the_rules_and_changes_drivers():
     closing = np.flatnonzero(np.diff(drive.contactor_closed))
     assert closing[2] - closing[1] == 1800
     assert drive.speed_m_s[: closing[1]].sum() / 10 == pytest.approx(11_000, rel=0.002)
+
+
+@pytest.mark.parametrize("distance_km", [0.4, 2.06, 22.0])
+def test_the_car_moves_over_the_ground_at_its_speed_and_ends_on_the_grid(distance_km):
+    drive = drive_endurance(distance_km, (20, 180, 60), 1.0, 0.1, np.random.default_rng(1))
+    place_m = positions_m(drive, 0.1)
+    np.testing.assert_allclose(10 * np.hypot(*np.diff(place_m.T)), drive.speed_m_s[1:], rtol=0.02, atol=2)
+    assert not place_m[drive.contactor_closed == 0].any()
 
 
 def test_the_cells_conserve_charge_warm_up_and_age():

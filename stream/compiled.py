@@ -8,7 +8,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from numba import njit
+from numba.core import cpu
 from numba.extending import register_jitable
 
 from stream.imports import import_without
@@ -44,7 +46,12 @@ def lean_kernel(function: Function) -> Function:
 
     Counting them costs an atomic operation for each array in each call, which can outweigh the work.
     """
-    return _compile(function, _nrt=False)
+    return _compile(function, **_uncounted_references())
+
+
+def _uncounted_references() -> dict[str, bool]:
+    """The option is private to Numba. Without it a kernel gives the same results, more slowly."""
+    return {"_nrt": False} if hasattr(getattr(cpu, "CPUTargetOptions", None), "_nrt") else {}
 
 
 def _compile(function: Function, **options: Any) -> Function:
@@ -65,8 +72,14 @@ def _digest(module_name: str) -> str:
         home = getattr(value, "__module__", None) or getattr(value, "__name__", None)
         if isinstance(value, EnumMeta):
             digest.update(repr(value.__members__).encode())
-        elif isinstance(value, int | float):
+        elif _is_constant(value):
             digest.update(f"{name}={value}".encode())
+        elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+            digest.update(value.tobytes())
         elif home != module_name and home in _compiled_modules:
             digest.update(_digest(home).encode())
     return digest.hexdigest()[:8]
+
+
+def _is_constant(value: object) -> bool:
+    return isinstance(value, int | float) or (isinstance(value, tuple) and all(map(_is_constant, value)))

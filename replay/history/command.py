@@ -42,8 +42,13 @@ def history_draft(out: Path, inputs: Sequence[Path]) -> tuple[Draft, Path]:
 
 
 def write_history(
-    folders: Sequence[Path], out: Path, pack: Pack | None = None, statements: Statements | None = None
+    folders: Sequence[Path],
+    out: Path,
+    pack: Pack | None = None,
+    statements: Statements | None = None,
+    script: str | None = None,
 ) -> Written:
+    """`script` is as for `render`."""
     runs = read_runs(folders)
     ledger, pack = gather(runs, pack)
     profile = solve(ledger.declaring(*resolve(statements or Statements(), ledger)), pack)
@@ -55,7 +60,7 @@ def write_history(
         drafted = draft.path / page.name
         write_tables(runs, drafted.with_suffix(".parquet"), drafted.with_suffix(".csv"))
         (draft.path / HEALTH_NAME).write_text(json.dumps(health, indent=1) + "\n", encoding="utf-8")
-        write_season_page(drafted, profile, health, table, any(run.simulated for run in runs))
+        write_season_page(drafted, profile, health, table, any(run.simulated for run in runs), script)
     return Written(page, runs, health, table)
 
 

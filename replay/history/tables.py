@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from replay.files import kinds
+from replay.files.spreadsheet import as_text
 from replay.history.folders import COLUMNS, PastRun
 
 
@@ -27,9 +28,4 @@ def write_tables(runs: Sequence[PastRun], parquet_path: Path, csv_path: Path) ->
     with csv_path.open("w", encoding="utf-8-sig", newline="") as file:
         writer = csv.DictWriter(file, schema.names)
         writer.writeheader()
-        writer.writerows(row | {"run": _as_text(str(row["run"]))} for row in rows)
-
-
-def _as_text(name: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return "'" + name if name.lstrip().startswith(("=", "+", "-", "@")) or name[:1] in "\t\r" else name
+        writer.writerows(row | {"run": as_text(str(row["run"]))} for row in rows)

@@ -44,7 +44,12 @@ def run_rows(profile: Profile) -> list[tuple[str, ...]]:
 
 
 def write_season_page(
-    page: Path, profile: Profile, health: Mapping[str, Any], table: Sequence[Sequence[str]], simulated: bool
+    page: Path,
+    profile: Profile,
+    health: Mapping[str, Any],
+    table: Sequence[Sequence[str]],
+    simulated: bool,
+    script: str | None = None,
 ) -> None:
     levels = profile.levels
     balance = profile.balance
@@ -85,6 +90,7 @@ def write_season_page(
     render(
         page,
         "history.html",
+        script,
         title=f"{health['pack']}: {counted(health['runs'], 'run')}",
         health=health,
         headlines=headlines,

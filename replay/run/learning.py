@@ -4,12 +4,13 @@ import hashlib
 import json
 from dataclasses import replace
 
+from replay.run.solving import Solver
 from replay.run.source import Run
 from stream.errors import InputError
 from stream.events import Kind
 from stream.learning.evidence import Evidence
 from stream.learning.ledger import Declaration, Declared, Ledger
-from stream.learning.profile import Profile, solve
+from stream.learning.profile import Profile
 from stream.storage.restoring import stored_group
 from stream.storage.snapshot import Snapshot
 from stream.storage.state import StateStore, inherited_record
@@ -18,7 +19,10 @@ from stream.storage.state import StateStore, inherited_record
 class Learning:
     """One replayed run's dealings with the ledger, and with the stored state if there is one."""
 
-    def __init__(self, run: Run, store: StateStore | None, baseline: bool) -> None:
+    def __init__(
+        self, run: Run, store: StateStore | None, baseline: bool, solver: Solver | None = None
+    ) -> None:
+        self._solver = solver or Solver(run.pack)
         self._run = run
         self._store = store
         self._baseline = baseline
@@ -46,8 +50,8 @@ class Learning:
         self._in_ledger = len(self._earlier.records) < len(ledger.records)
         self._key = ledger.records[len(self._earlier.records)].key if self._in_ledger else keys[0]
         if self._earlier.records or self._earlier.declarations:
-            self.profile_before = solve(self._earlier, run.pack)
-            run.pipeline.adopt(self.profile_before, self._earlier.records[-1:])
+            self.profile_before = self._solver.profile(self._earlier)
+            run.pipeline.adopt(self.profile_before, self._solver.latest(self._earlier))
 
     def finish(self, name: str, start_s: float | None) -> Ledger:
         """Return the ledger up to and including this run. `start_s` is None for a log without dates."""

@@ -49,9 +49,9 @@ function selectCell(cell) {
 
   const balance = dots(rests.time, scaled(own(rests.remainder), 100), null, "SOC offset, less what capacity explains", BLUE, names);
   stack(document.getElementById("trend"), timeAxis, [
-    {title: "Points", traces: balance, include: [-2, 2]},
-    {title: "%", traces: byRun(DATA.capacities, own, 100, "Capacity, over a group of runs"), include: [95, 105]},
-    {title: "%", traces: byRun(DATA.resistances, own, 100, "Resistance"), include: [90, 110]},
+    {title: "SOC, points", traces: balance, include: [-2, 2]},
+    {title: "Capacity, %", traces: byRun(DATA.capacities, own, 100, "Capacity, over a group of runs"), include: [95, 105]},
+    {title: "Resistance, %", traces: byRun(DATA.resistances, own, 100, "Resistance"), include: [90, 110]},
   ], 170);
 }
 
@@ -64,18 +64,18 @@ function drawCells() {
   const element = document.getElementById("cells");
   const grid = DATA.segment_cells ? {tick0: 0, dtick: DATA.segment_cells} : {};
   stack(element, {title: {text: "Cell"}, range: [0, numbers.length + 1], tickformat: "d", zeroline: false, ...grid}, [
-    panel("%", "Capacity", "relative_capacity", [95, 105]),
-    panel("%", "Resistance", "relative_resistance", [90, 110]),
-    panel("Points", "SOC at half charge", "soc_offset", [-2, 2]),
+    panel("Capacity, %", "Capacity", "relative_capacity", [95, 105]),
+    panel("Resistance, %", "Resistance", "relative_resistance", [90, 110]),
+    panel("SOC, points", "SOC at half charge", "soc_offset", [-2, 2]),
   ]);
-  element.on?.("plotly_click", event => selectCell(event.points[0].x));
+  onPick(element, point => selectCell(point.x));
 }
 
 function drawPack() {
   const panel = (title, name, series) => ({title, traces: series ? byRun(series, values => values, 1, name) : []});
   stack(document.getElementById("pack"), timeAxis, [
-    panel("Ah", "Capacity", DATA.capacity_ah),
-    panel("mΩ", "Resistance", DATA.resistance_mohm),
+    panel("Capacity, Ah", "Capacity", DATA.capacity_ah),
+    panel("Resistance, mΩ", "Resistance", DATA.resistance_mohm),
   ]);
 }
 

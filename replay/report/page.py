@@ -1,6 +1,7 @@
 """Pages that open offline: sentences, tables and Plotly figures in one HTML file."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from replay.files.draft import Draft, write_failure
 from replay.files.kinds import PAGE, FileKind
@@ -91,8 +92,15 @@ def _templates() -> Environment:
         auto_reload=False,
     )
     environment.filters["script_json"] = script_json
+    environment.filters["keep_units"] = _keep_units
     environment.globals.update(colours=COLOURS, run_time=format_run_time)
     return environment
+
+
+def _keep_units(text: str) -> Markup:
+    """Escape a sentence, and keep each figure on one line with its unit."""
+    figure = r"\d[\d.]*( ± [\d.]+)? (k?Wh?|m?V|Ah?|mΩ|°C|s)\b"
+    return Markup(re.sub(figure, r'<span class="tight">\g<0></span>', escape(text)))
 
 
 def plot_text(text: str) -> str:

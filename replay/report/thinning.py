@@ -17,6 +17,7 @@ class Thinner:
     """Keeps the least, greatest or last value of each series in each bucket.
 
     Buckets begin one tick wide. When all are full, each pair merges into one of twice the width.
+    A series made by `labelled` keeps the label of each least or greatest value.
     """
 
     def __init__(self, buckets: int) -> None:
@@ -25,7 +26,7 @@ class Thinner:
         self._ticks = 0
         self._kept: dict[tuple[str, Keep], Array] = {}
 
-    def add(self, series: Mapping[tuple[str, Keep], Array]) -> None:
+    def add(self, series: Mapping[tuple[str, Keep], Any]) -> None:
         """Take the next ticks. Each series has time as its first axis."""
         count = len(next(iter(series.values())))
         while (self._ticks + count - 1) // self._width >= self._buckets:
@@ -35,7 +36,8 @@ class Thinner:
         touched = slice(bucket[0], bucket[-1] + 1)
         for (name, keep), values in series.items():
             if (name, keep) not in self._kept:
-                self._kept[name, keep] = np.full((self._buckets, *values.shape[1:]), np.nan)
+                shape = (self._buckets, *values.shape[1:])
+                self._kept[name, keep] = np.full(shape, np.nan, np.result_type(values, float))
             kept = self._kept[name, keep]
             if keep == "last":
                 kept[touched] = values[np.append(starts[1:], count) - 1]
@@ -46,6 +48,15 @@ class Thinner:
     def get(self, name: str, keep: Keep) -> Array:
         return self._kept[name, keep][: -(-self._ticks // self._width)]
 
+    def coarsen(self, buckets: int) -> None:
+        """Merge until no more than this many buckets are filled."""
+        while -(-self._ticks // self._width) > buckets:
+            self._merge()
+
+    @property
+    def keys(self) -> list[tuple[str, Keep]]:
+        return list(self._kept)
+
     def _merge(self) -> None:
         filled = -(-self._ticks // self._width)
         for (_, keep), kept in self._kept.items():
@@ -55,6 +66,11 @@ class Thinner:
             kept[: len(merged)] = merged
             kept[len(merged) :] = np.nan
         self._width *= 2
+
+
+def labelled(values: Array, labels: Any) -> Any:
+    """Values as the real parts, and labels as the imaginary: NumPy orders such numbers by the real part."""
+    return values + 1j * labels
 
 
 def _reduce(reducer: np.ufunc, values: Array, starts: Any) -> Array:
@@ -71,6 +87,8 @@ def packed(values: Array) -> dict[str, Any] | None:
         return None
     low = float(values[known].min())
     high = float(values[known].max())
+    if low == high and known.all():
+        return {"low": low, "count": values.size}
     step = (high - low) / (UNKNOWN_CODE - 1) or 1.0
     codes = np.where(known, np.rint((values - low) / step), UNKNOWN_CODE).astype("<u2")
     return {"low": low, "step": step, "codes": b64encode(codes.tobytes()).decode()}

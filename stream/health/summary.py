@@ -49,6 +49,8 @@ def defer_to_history(summary: dict[str, Any], explained: Mapping[int, str]) -> N
     summary["known_cells"] = sorted(explained)
     for entry in summary["cells_to_look_at"]:
         cause = None if entry["cause"] == Cause.HOT.label else explained.get(entry["cell"])
+        if cause == "board_pattern" and entry["cause"] == Cause.HIGH_RESISTANCE.label:
+            cause = None  # a board's offset is the same under any load, so it cannot hide a bad joint
         label = cause and cause.replace("_", " ")
         agrees = entry["alarm"] and label == entry["cause"]
         entry["known_cause"] = None if agrees else label
@@ -99,7 +101,9 @@ def _energy(slow: SlowLoop, drawn: Drawn) -> dict[str, Any]:
     fullest_cell = 0 if np.isnan(room_ah).all() else int(np.nanargmin(room_ah)) + 1
     return {
         "soc": row.soc,
+        "soc_min": row.soc_min,
         "soc_median": row.soc_median,
+        "nominal_kwh": slow.full_kwh,
         "left_kwh": row.energy_left_kwh,
         "left_std_kwh": row.energy_left_std_kwh,
         "left_without_peaks_kwh": row.energy_left_kwh + cut_off.stranded_kwh,
@@ -228,7 +232,8 @@ def _energy_left_lacks(slow: SlowLoop) -> str | None:
     if isnan(slow.run.row.energy_left_kwh):
         return "The energy left and the limits need cell voltages, and no cell has an estimate."
     if driven_s < LEAST_DRIVING_S:
-        return f"The energy left rests on {driven_s:.0f} s of driving, and a race's peaks may leave less."
+        basis = f"rests on {driven_s:.0f} s of driving" if driven_s >= 1 else "was judged without any driving"
+        return f"The energy left {basis}, and a race's peaks may leave less."
     if isnan(slow.run.row.energy_left_std_kwh):
         return "The energy left has no interval, because this estimator states no uncertainty."
     return None
@@ -294,7 +299,8 @@ def _limits_lack(slow: SlowLoop) -> str | None:
     if slow.layout.representative:
         return "The limits and the energy left are the mean cell's. The weakest cell allows less."
     if left_out := int(np.isnan(slow.memory.left_ah).sum()):
-        return f"The limits and the energy left leave out {left_out} cell(s) that are faulty or unread."
+        cells = f"{left_out} faulty or unread cell{'s' * (left_out > 1)}"
+        return f"The limits and the energy left leave out {cells}."
     return None
 
 

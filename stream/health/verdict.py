@@ -1,21 +1,20 @@
-"""The summary in sentences, the most important first."""
+"""The summary in sentences, in the order in which the pit asks. Each thing is said once."""
 
-from collections.abc import Iterator
-from math import isfinite
+from collections.abc import Iterator, Mapping
+from math import nan
 from typing import Any
 
-from stream.columns import Cause
 from stream.formatting import plus_minus
-from stream.health.findings import FINDING_DELAY
-from stream.health.wording import energy_text, list_cells
+from stream.health.cell_verdict import cell_sentences
+from stream.health.usefulness import temperature_is_useful
+from stream.health.wording import energy_text
+from stream.plain import plain
+from stream.run_time import format_run_time
 
-NAMED_CELLS = 3  # more would bury the rest of the verdict
 # The least energy that is worth a sentence, as a share of the pack's full energy.
 LEAST_STRANDED = 0.03  # a lower power limit costs lap time
-LEAST_BALANCING_GAIN = 0.02  # balancing a whole pack takes hours
-LEAST_CELL_GAIN = 0.002  # the cell is being named anyway
-LEAST_CHARGED = 0.001  # a parked car's sensor offset can put in this much
-LEAST_SOC_GAP = 0.08  # between the pack and its median cell; more looks like an error unless both are given
+LEAST_MOVED = 0.001  # a parked car's sensor offset can count this much
+NEARLY_EMPTY = 0.12  # the most that may be left in a pack that is called so
 
 OUTLOOKS = {
     "finishes": "The car will finish",
@@ -31,165 +30,153 @@ RULE_NAMES = {
 }
 RULE_DIGITS = {"kW": 1, "A": 0, "V": 3, "°C": 1}
 
+Summary = Mapping[str, Any]  # as in summary.json, with None for what is unknown
 
-def write_verdict(summary: dict[str, Any], full_kwh: float) -> list[str]:
-    """`summary` still has NaN for what is unknown. Intervals are two standard deviations."""
+
+def write_verdict(summary: Summary, full_kwh: float) -> list[str]:
+    """Intervals are two standard deviations. A replay's summary also has times and the pack's findings."""
+    summary = plain(summary)
+    ending = summary.get("ending") or {"abnormal": False, "sentences": []}
     return [
+        *(ending["sentences"] if ending["abnormal"] else ()),
         *filter(None, [summary["missing"].get("charge")]),
         *_finish(summary["finish"], full_kwh),
+        *_broken_rules(summary["rules"]),
         *_energy(summary, full_kwh),
+        *(() if ending["abnormal"] else ending["sentences"]),
+        *_practice(summary["finish"], full_kwh),
         *_heat(summary),
-        *_rules(summary),
-        *_cells(summary, full_kwh),
+        *_kept_rules(summary),
+        *cell_sentences(summary, full_kwh),
     ]
 
 
-def _finish(finish: dict[str, Any], full_kwh: float) -> Iterator[str]:
-    margin_kwh = finish["margin_kwh"]
-    margin = energy_text(abs(margin_kwh), finish["margin_std_kwh"], full_kwh)
+def is_nearly_empty(energy: Mapping[str, Any], full_kwh: float) -> bool:
+    """Whether the energy left cannot be told from none, and is little in any case."""
+    reach_kwh = 2 * (energy["left_std_kwh"] or 0.0)
+    return bool(energy["left_kwh"] <= reach_kwh and energy["left_kwh"] + reach_kwh < NEARLY_EMPTY * full_kwh)
+
+
+def _margin(finish: Mapping[str, Any], full_kwh: float) -> str:
+    amount = energy_text(abs(finish["margin_kwh"]), finish["margin_std_kwh"] or nan, full_kwh)
+    return f"{amount} {'to spare' if finish['margin_kwh'] >= 0 else 'short'}"
+
+
+def _finish(finish: Mapping[str, Any], full_kwh: float) -> Iterator[str]:
     if finish["outlook"] == "finished":
-        yield f"The car finished with {margin} to spare." if isfinite(margin_kwh) else "The car finished."
-    elif finish["outlook"] != "unknown":
-        ending = "to spare" if margin_kwh >= 0 else "short"
+        known = finish["margin_kwh"] is not None and finish["margin_kwh"] >= 0
+        yield f"The car finished with {_margin(finish, full_kwh)}." if known else "The car finished."
+    elif finish["outlook"] in OUTLOOKS:
         yield (
-            f"{OUTLOOKS[finish['outlook']]}: {100 * finish['progress']:.0f}% of the way, "
-            f"this pace ends {margin} {ending}."
+            f"{OUTLOOKS[finish['outlook']]} at this pace: {100 * finish['progress']:.0f}% of the way, "
+            f"the forecast is {_margin(finish, full_kwh)}."
         )
-        if isfinite(finish["target_power_kw"]):
+        if finish["target_power_kw"] is not None:
             yield (
                 f"A mean of {finish['target_power_kw']:.3g} kW would just reach the flag; "
                 f"the car has been drawing {finish['mean_power_kw']:.3g} kW."
             )
 
 
-def _energy(summary: dict[str, Any], full_kwh: float) -> Iterator[str]:
+def _practice(finish: Mapping[str, Any], full_kwh: float) -> Iterator[str]:
+    """What a run that is no race says about one."""
+    if finish["outlook"] == "not a race" and finish["margin_kwh"] is not None:
+        yield (
+            f"This run is not taken for the race: {finish['not_a_race_because']}. A race at this pace, "
+            f"from this run's starting charge, is forecast to end {_margin(finish, full_kwh)}."
+        )
+
+
+def _energy(summary: Summary, full_kwh: float) -> Iterator[str]:
     energy = summary["energy"]
     outlook = summary["finish"]["outlook"]
-    if not isfinite(energy["left_kwh"] + energy["soc"]):
+    if energy["left_kwh"] is None or energy["soc_median"] is None:
         yield "No cell gave a usable voltage, so the SOC, the energy left and the limits are unknown."
         return
-    if not isfinite(summary["energy_kwh"]):
-        yield f"By its voltages alone, the pack ended near {100 * energy['soc']:.0f}% SOC."
+    if summary["energy_kwh"] is None:
+        yield f"By the voltages alone, {_cells_soc(summary)}."
         return
-    limiting = energy["limiting_cell"]
-    cell = f"cell {limiting}" if limiting else "the first cell"
-    why = "" if limiting in (None, *summary["weakest_cells"][:1]) else " (it sags most under load)"
-    verb = "drew" if summary["energy_kwh"] >= -LEAST_CHARGED * full_kwh else "put in"
-    drawn = energy_text(abs(summary["energy_kwh"]), full_kwh=full_kwh)
-    opening = f"The run {verb} {drawn} and ended at {100 * energy['soc']:.0f}% SOC"
-    if abs(energy["soc"] - energy["soc_median"]) > LEAST_SOC_GAP:
-        opening += f" of its usable range (the median cell at {100 * energy['soc_median']:.0f}%)"
-    if outlook == "finished":
-        yield f"{opening}; {cell} would have reached cut-off first{why}."
-        return
-    left = energy_text(energy["left_kwh"], energy["left_std_kwh"], full_kwh)
-    yield f"{opening}, with {left} left until {cell} reaches cut-off{why}."
-    stranded_kwh = energy["left_without_peaks_kwh"] - energy["left_kwh"]
-    if stranded_kwh > LEAST_STRANDED * full_kwh and outlook != "finishes":
+    if outlook != "finished":
+        yield _usable(energy, full_kwh)
+    amount = energy_text(abs(summary["energy_kwh"]), full_kwh=full_kwh)
+    moved = f"The run {'drew' if summary['energy_kwh'] > 0 else 'put in'} {amount}"
+    if abs(summary["energy_kwh"]) < LEAST_MOVED * full_kwh:
+        moved = "The run drew next to nothing"
+    yield f"{moved}; {_cells_soc(summary)}."
+    stranded_kwh = (energy["left_without_peaks_kwh"] or 0.0) - energy["left_kwh"]
+    if stranded_kwh > LEAST_STRANDED * full_kwh and outlook not in ("finishes", "finished"):
         more = energy_text(stranded_kwh, full_kwh=full_kwh)
         yield f"Without the peaks of power, about {more} more could be drawn."
 
 
-def _heat(summary: dict[str, Any]) -> Iterator[str]:
+def _usable(energy: Mapping[str, Any], full_kwh: float) -> str:
+    if is_nearly_empty(energy, full_kwh):
+        most_kwh = energy["left_kwh"] + 2 * (energy["left_std_kwh"] or 0.0)
+        most = energy_text(most_kwh, full_kwh=full_kwh)
+        return f"The pack is empty, or nearly: at most {most} can still be used."
+    left = energy_text(energy["left_kwh"], energy["left_std_kwh"] or nan, full_kwh)
+    return f"{left} can still be used before the first cell reaches cut-off."
+
+
+def _cells_soc(summary: Summary) -> str:
+    """The pack's own SOC is left out: it is a share of the usable range, and can lie far above any cell's."""
+    energy = summary["energy"]
+    median = f"{100 * energy['soc_median']:.0f}%"
+    if summary["representative"]:
+        which = "lowest" if summary["representative"] == "lowest cell" else "mean"
+        return f"the {which} cell ended at {median} SOC"
+    if len(summary["weakest_cells"]) == 1:
+        return f"the cell ended at {median} SOC"
+    return f"the lowest cell ended at {100 * energy['soc_min']:.0f}% SOC and the median cell at {median}"
+
+
+def _heat(summary: Summary) -> Iterator[str]:
     finish = summary["finish"]
     forecast_c = finish["temperature_forecast_c"]
-    std_c = finish["temperature_forecast_std_c"]
+    std_c = finish["temperature_forecast_std_c"] or 0.0
     limit_c = summary["rules"]["temperature"]["limit"]
-    if finish["outlook"] == "finished" or not isfinite(forecast_c):
+    if finish["outlook"] == "finished" or forecast_c is None or not temperature_is_useful(std_c):
         return
     side = "above" if forecast_c > limit_c else "below"
     if abs(forecast_c - limit_c) < 2 * std_c:
         side = "near"
+    when = "in a race at this pace" if finish["outlook"] == "not a race" else "by the flag"
     yield (
-        f"The hottest sensor is forecast to reach {plus_minus(forecast_c, std_c, 0)} °C by the flag, "
+        f"The hottest sensor is forecast to reach {plus_minus(forecast_c, std_c or None, 0)} °C {when}, "
         f"{side} the limit of {limit_c:g} °C."
     )
 
 
-def _rules(summary: dict[str, Any]) -> Iterator[str]:
+def worst_text(rule: Mapping[str, Any]) -> str:
+    """A rule's worst value. A bench pack's few watts would read as none in kW."""
+    if rule["unit"] == "kW" and abs(rule["worst"]) < 0.1:
+        return f"{1000 * rule['worst']:z.0f} W"
+    return f"{rule['worst']:z.{RULE_DIGITS[rule['unit']]}f} {rule['unit']}"
+
+
+def _when(rule: Mapping[str, Any]) -> str:
+    return "" if rule.get("time_s") is None else f" at {format_run_time(rule['time_s'])}"
+
+
+def _broken_rules(rules: Mapping[str, Any]) -> Iterator[str]:
+    for name, rule in rules.items():
+        if rule["kept"] is False:
+            where = f" (cell {rule['cell']})" if rule["cell"] else ""
+            yield (
+                f"{RULE_NAMES[name]} reached {worst_text(rule)}{where}{_when(rule)}, "
+                f"and was past its limit of {rule['limit']:g} {rule['unit']} for {rule['broken_s']:.1f} s."
+            )
+
+
+def _kept_rules(summary: Summary) -> Iterator[str]:
     rules = summary["rules"]
-
-    def worst(name: str) -> str:
-        return f"{rules[name]['worst']:.{RULE_DIGITS[rules[name]['unit']]}f} {rules[name]['unit']}"
-
-    broken = [name for name, rule in rules.items() if rule["kept"] is False]
-    for name in broken:
-        rule = rules[name]
-        where = f" (cell {rule['cell']})" if rule["cell"] else ""
-        yield (
-            f"{RULE_NAMES[name]} reached {worst(name)}{where}, and was past its limit of "
-            f"{rule['limit']:g} {rule['unit']} for {rule['broken_s']:.1f} s."
-        )
     phrases = {
         "power": "at most {}",
         "lowest_cell_voltage": "no cell below {}",
         "temperature": "no sensor above {}",
     }
-    kept = [phrase.format(worst(name)) for name, phrase in phrases.items() if rules[name]["kept"]]
-    if kept and not broken:
+    kept = [phrase.format(worst_text(rules[name])) for name, phrase in phrases.items() if rules[name]["kept"]]
+    if kept and not any(rule["kept"] is False for rule in rules.values()):
         yield f"No limit was seen broken: {', '.join(kept)}."
     if rules["power"]["kept"] is None and summary["finish"]["driven_s"] and "rules" in summary["missing"]:
         yield summary["missing"]["rules"]
-
-
-def _cells(summary: dict[str, Any], full_kwh: float) -> Iterator[str]:
-    listed = [entry for entry in summary["cells_to_look_at"] if entry["alarm"] or entry["pending"]]
-    known = [entry for entry in listed if entry["known_cause"]]
-    for cause in dict.fromkeys(entry["known_cause"] for entry in known):
-        alike = [entry for entry in known if entry["known_cause"] == cause]
-        yield f"This run also shows a difference in {_named(alike)}. {alike[0]['advice']}"
-    alarmed = [entry for entry in listed if entry["alarm"] and entry not in known]
-    unclear = [entry for entry in alarmed if entry["cause"] == Cause.LOW_CHARGE.label]
-    too_full = [entry for entry in alarmed if entry["difference"] < 0]
-    diagnosed = [entry for entry in alarmed if entry not in unclear + too_full]
-    if unclear:
-        whose = "their SOC is up to" if len(unclear) > 1 else "its SOC is"
-        points = 100 * max(entry["difference"] for entry in unclear)
-        shortfall = f"{whose} {points:.1f} points below the median cell's"
-        if isfinite(rested_v := max(entry["rested_shortfall_v"] for entry in unclear)):
-            shortfall += f", or {1000 * rested_v:.0f} mV at rest"
-        yield f"Look at {_named(unclear)}: {shortfall}. {unclear[0]['advice']}"
-    for entry in diagnosed[:NAMED_CELLS]:
-        finding = f"{entry['cause']}. {entry['evidence']} {entry['advice']}"
-        yield f"Look at cell {entry['cell']}: {finding}{_gain(entry, full_kwh)}"
-    if diagnosed[NAMED_CELLS:]:
-        yield f"Look at {_named(diagnosed[NAMED_CELLS:])} too."
-    if too_full:
-        points = -100 * min(entry["difference"] for entry in too_full)
-        yield (
-            f"Check {_named(too_full)} with a meter: by the BMS's voltages, the charge there is up to "
-            f"{points:.0f} points above the median cell's, which ends every charge early."
-        )
-    pending = [entry for entry in listed if not entry["alarm"] and entry not in known]
-    if suspects := [entry for entry in pending if entry["difference"] > 0]:
-        yield (
-            f"The run ended too soon to confirm a difference in {_named(suspects)}: "
-            f"{FINDING_DELAY.begin_s:.0f} s more would tell."
-        )
-    if "cells" in summary["missing"]:
-        if summary["weakest_cells"] and not (alarmed or known or summary["representative"]):
-            yield summary["missing"]["cells"]
-        return
-    if not (unclear or diagnosed or suspects or summary["known_cells"]):
-        lowest = list_cells(summary["weakest_cells"][:NAMED_CELLS])
-        yield f"This run shows no cell to be weaker than the rest. Cells {lowest} have the least charge left."
-    energy = summary["energy"]
-    if energy["balancing_gain_kwh"] > LEAST_BALANCING_GAIN * full_kwh:
-        gain = energy_text(energy["balancing_gain_kwh"], full_kwh=full_kwh)
-        yield (
-            f"Cell {energy['fullest_cell']} fills first and cell {energy['limiting_cell']} empties first: "
-            f"balancing the pack could win back up to {gain} a charge."
-        )
-
-
-def _named(entries: list[dict[str, Any]]) -> str:
-    return f"cell{'s' * (len(entries) > 1)} {list_cells([entry['cell'] for entry in entries])}"
-
-
-def _gain(entry: dict[str, Any], full_kwh: float) -> str:
-    balancing = entry["cause"] == Cause.OUT_OF_BALANCE.label
-    gain_kwh = entry["balancing_gain_kwh" if balancing else "replacement_gain_kwh"]
-    if not gain_kwh > LEAST_CELL_GAIN * full_kwh:
-        return ""
-    gain = energy_text(gain_kwh, full_kwh=full_kwh)
-    return f" {'Balancing' if balancing else 'Mending'} it would win back about {gain} a charge."

@@ -1,6 +1,6 @@
 // Plots that are drawn with the same x axis object share its zoom and its cursor.
 const TICK_STEPS_S = [0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
-const TICK_SPACING_PX = 75;
+const TICK_SPACING_PX = 60;
 const LEAST_SPAN_S = 0.5;
 
 // The twin of `format_run_time`.
@@ -107,3 +107,11 @@ const zoomBar = (() => {
   };
 })();
 zoomBar.update();
+
+// A button with `data-time` shows that moment in the plots of the element "run", or else in the first plot.
+document.addEventListener("click", event => {
+  const button = event.target.closest?.("button[data-time]");
+  if (!button) return;
+  showTime(Number(button.dataset.time));
+  (byId("run") ?? [...linkOf(RUN_TIME).plots][0]?.element)?.scrollIntoView();
+});

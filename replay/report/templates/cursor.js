@@ -24,28 +24,29 @@ function showCursor(plot) {
   Object.assign(line.style, {left: `${left}px`, top: `${size.t}px`, height: `${size.h}px`});
   if (readout.hidden) return;
   const reach = Math.abs(xaxis.p2l(1) - xaxis.p2l(0));
-  const lines = plot.traces.filter(trace => isShown(plot, trace)).flatMap(trace => readTrace(trace, link.cursor, reach));
+  const lines = plot.traces.filter(trace => isShown(plot, trace)).flatMap(trace => readTrace(trace, link.cursor, 2 * reach));
   readout.textContent = [runTime(link.cursor, reach < 0.3 ? 1 : 0), ...lines].join("\n");
   const beside = pixel > xaxis._length / 2 ? left - readout.offsetWidth - 6 : left + 6;
   readout.style.left = `${Math.max(Math.min(beside, plot.width - readout.offsetWidth), 0)}px`;
 }
 
-// A trace's value at a time, with its `text` there. Of the points within `reach`, a trace with
-// `meta: "lowest"` or `"highest"` gives that one, so that a peak which the eye sees can be pointed at.
+// A trace's value at a time, with its `text` there. Of the points within `reach`, one with `meta` "lowest",
+// "highest" or "largest" gives that point, so that a peak which the eye sees can be pointed at.
 function readTrace(trace, time, reach) {
   if (trace.hoverinfo === "skip" || trace.type === "heatmap" || !trace.x?.length) return [];
   const {x, y} = trace;
+  const slack = reach + 2 * (x.at(-1) - x[0]) / x.length;
   let nearest = 0;
   for (let i = 1; i < x.length; i++) if (x[i] !== null && Math.abs(x[i] - time) < Math.abs(x[nearest] - time)) nearest = i;
   if (trace.line?.shape === "hv") {
     nearest = x.findLastIndex(value => value !== null && value <= time);
-  } else if (time < x[0] - 2 * reach || time > x.at(-1) + 2 * reach) {
+  } else if (time < x[0] - slack || time > x.at(-1) + slack) {
     return [];
   }
-  const sign = {lowest: -1, highest: 1}[trace.meta];
-  for (let i = 0; sign && i < x.length; i++) {
-    const isBetter = y[i] !== null && (y[nearest] === null || sign * (y[i] - y[nearest]) > 0);
-    if (isBetter && Math.abs(x[i] - time) <= reach) nearest = i;
+  const rank = {lowest: value => -value, highest: value => value, largest: Math.abs}[trace.meta];
+  for (let i = 0; rank && i < x.length; i++) {
+    const isBetter = y[i] !== null && (y[nearest] === null || rank(y[i]) > rank(y[nearest]));
+    if (isBetter && (Math.abs(x[i] - time) <= reach || x[i] === x[nearest])) nearest = i;
   }
   const value = y[nearest] ?? null;
   if (value === null) return [];

@@ -8,7 +8,10 @@ const UNKNOWN_CODE = 65535;
 // Undo `thinning.packed`.
 function unpack(packed, scale = 1) {
   if (!packed) return null;
-  const codes = new Uint16Array(Uint8Array.from(atob(packed.codes), letter => letter.charCodeAt(0)).buffer);
+  if (!packed.codes) return Array(packed.count).fill(scale * packed.low);
+  const text = atob(packed.codes);
+  const bytes = new Uint8Array(text.length).map((_, i) => text.charCodeAt(i));
+  const codes = new Uint16Array(bytes.buffer);
   return Array.from(codes, code => code === UNKNOWN_CODE ? null : scale * (packed.low + code * packed.step));
 }
 
@@ -17,16 +20,17 @@ function median(values) {
   return known.length ? (known[(known.length - 1) >> 1] + known[known.length >> 1]) / 2 : null;
 }
 
-function line(x, y, name, colour, style = {}) {
+function line(x, y, name, colour, style = {}, more = {}) {
   if (!y) return [];
   const mode = x.length > 1 ? "lines" : "markers";
-  return [{x, y, name, mode, line: {color: colour, width: 1.8, ...style}, hovertemplate: "%{y:.4~g}"}];
+  return [{x, y, name, mode, line: {color: colour, width: 1.8, ...style}, hovertemplate: "%{y:.4~g}", ...more}];
 }
 
 // Each stretch of known values is a shape of its own, so that no fill crosses a gap.
 function band(x, low, high, name, colour) {
   if (!low || !high) return [];
-  const xs = [], ys = [];
+  const xs = [];
+  const ys = [];
   let begin = 0;
   for (let i = 0; i <= x.length; i++) {
     if (i < x.length && low[i] !== null && high[i] !== null) continue;

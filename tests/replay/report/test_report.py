@@ -52,7 +52,7 @@ def test_the_report_opens_offline_leads_with_faults_keeps_peaks_and_selects_a_ce
         )
         page.click("#events button[data-cell='2']")
         assert page.input_value("#cell") == "2"
-        for view in ("lowest", "resistance", "capacity", "temperature"):
+        for view in ("temperature", "lowest", "resistance", "capacity"):
             page.click(f"[data-view={view}]")
         page.locator("#heat-map .nsewdrag").click(position={"x": 200, "y": 5}, force=True)
         page.wait_for_function("document.getElementById('cell').value === '1'")

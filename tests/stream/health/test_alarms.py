@@ -199,9 +199,9 @@ def test_cells_are_not_compared_while_their_estimates_settle_after_a_gap_under_l
 def test_the_verdict_gives_way_to_what_the_packs_history_has_found():
     assessor = assessor_for()
     assessor.step(*run_of([1.0] * 900, third(0.3, 0.22)))
-    verdict = " ".join(assessor.summary({3: "lost_parallel_cell", 5: "low_capacity"})["verdict"])
-    assert "cell 3. The pack's findings give the cause as lost parallel cell" in verdict
-    assert "too short" not in verdict
+    summary = assessor.summary({3: "lost_parallel_cell", 5: "low_capacity"})
+    assert "give the cause as lost parallel cell" in summary["cells_to_look_at"][0]["advice"]
+    assert "too short" not in " ".join(summary["verdict"])
     even = assessor_for()
     even.step(*run_of([0.0] * 900, [0.9] * 6))
     assert "no cell to be weaker" in " ".join(even.summary()["verdict"])

@@ -1,0 +1,40 @@
+"""What the terminal and the report's first screen say of a run, in one order and each thing once."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+_NAMES_A_SETTING = re.compile(r"\bset \[\w+\] ")
+
+
+@dataclass(frozen=True)
+class Story:
+    verdict: list[str]  # the first is the headline
+    sensor_faults: list[str]
+    unknown: list[str]  # what this run cannot tell
+    acknowledged: list[str]  # faults that the pack file knows of
+    advice: list[str]  # settings that would tell more; the same for every run of a car
+
+
+def story_of(summary: Mapping[str, Any]) -> Story:
+    verdict = [*summary["verdict"], *(summary["health"] or {}).get("changes", ())]
+    lacks = [sentence for sentence in summary["missing"].values() if sentence not in verdict]
+    advice = [sentence for sentence in lacks if _NAMES_A_SETTING.search(sentence)]
+    if (for_stops := (summary.get("ending") or {}).get("missing")) and for_stops not in advice:
+        advice.append(for_stops)
+    return Story(
+        verdict=verdict,
+        sensor_faults=list(summary["doubts"]),
+        unknown=[sentence for sentence in lacks if sentence not in advice],
+        acknowledged=list(summary.get("acknowledged", ())),
+        advice=advice,
+    )
+
+
+def lines(summary: Mapping[str, Any]) -> Iterator[str]:
+    """The story for a terminal. An implausible pack file has had a warning of its own."""
+    story = story_of(summary)
+    yield from story.verdict[:1]
+    yield from (f"SENSOR: {fault}" for fault in story.sensor_faults if fault != summary["implausible"])
+    yield from [*story.verdict[1:], *story.unknown, *story.acknowledged, *story.advice]

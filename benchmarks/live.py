@@ -3,6 +3,7 @@
     python -m benchmarks.live                               # 140 cells, 1,000 frames a second, 30 minutes
     python -m benchmarks.live --minutes 2 --database-down   # with every point going to the spool
     python -m benchmarks.live --minutes 2 --cells 1400 --frames-hz 3600
+    python -m benchmarks.live --minutes 2 --web-clients 10  # then again with the live page; one client stalls
 
 Frames go over slcan on a pseudo-terminal in real time: first to the live bus by itself, which gives the
 cost of receiving alone, then to the service.
@@ -14,7 +15,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tomlkit
@@ -22,10 +25,11 @@ import tomlkit
 from benchmarks.rig.adapter import Adapter
 from benchmarks.rig.car import Running, slcan_settings
 from benchmarks.rig.spans import between, delayed, joined
+from benchmarks.rig.viewers import Viewers
 from replay.simulate.traffic import traffic, write_car
 from stream.blocks import Frames
 from stream.config.pack import Pack, load_pack
-from tests.support.servers import InfluxDB, Mosquitto, wait_for
+from tests.support.servers import InfluxDB, Mosquitto, free_port, wait_for
 
 BARE_LOOP = """
 import sys, time
@@ -77,7 +81,43 @@ def first_estimate_s(pack: Pack, frames: Frames, broker: Mosquitto) -> float:
             return time.monotonic() - began_s
 
 
-def measure(folder: Path, cells: int, frames_hz: float, duration_s: float, down: bool) -> dict[str, float]:
+def service_cost(
+    pack: Pack, frames: Frames, duration_s: float, broker: Mosquitto, viewers: Viewers | None = None
+) -> tuple[float, list[dict[str, Any]]]:
+    """Return the service's share of a core, and its statuses."""
+    run = "viewed" if viewers else "measured"
+    options = ["--web", str(viewers.port)] if viewers else []
+    with (
+        Adapter(pack.settings.bus.channel) as adapter,
+        broker.subscribe("packlens/+/status") as inbox,
+        Running(pack, "--run", run, *options) as service,
+    ):
+        wait_for(lambda: service.alive() and adapter.openings)
+        with viewers or nullcontext():
+            percent = cpu_percent(service.process.pid, adapter, frames, duration_s)
+        return percent, [row for row in inbox.on("status") if row.get("run") == run and row["tick_mean_ms"]]
+
+
+def page_cost(
+    pack: Pack, frames: Frames, duration_s: float, broker: Mosquitto, clients: int, without: float
+) -> dict[str, float]:
+    """`without` is the service's share of a core with the page off."""
+    viewers = Viewers(free_port(), clients)
+    percent, statuses = service_cost(pack, frames, duration_s, broker, viewers)
+    return {
+        "page_clients": float(np.median([row["web_clients"] for row in statuses])),
+        "page_answers_hz": viewers.answers / (WARM_UP_S + duration_s),
+        "page_answer_bytes": viewers.bytes / viewers.answers,
+        "page_more_cpu_percent": percent - without,
+        "page_tick_p999_ms": statuses[-1]["tick_p999_ms"],
+        "page_overruns": statuses[-1]["overruns"],
+        "page_memory_last_mb": statuses[-1]["memory_mb"],
+    }
+
+
+def measure(
+    folder: Path, cells: int, frames_hz: float, duration_s: float, down: bool, clients: int = 0
+) -> dict[str, float]:
     with Mosquitto(folder / "broker") as broker, InfluxDB(folder / "database") as database:
         path = write_car(folder, cells)
         values = tomlkit.parse(path.read_text("utf-8")).unwrap()
@@ -93,16 +133,8 @@ def measure(folder: Path, cells: int, frames_hz: float, duration_s: float, down:
             database.stop()
         starts_s = [first_estimate_s(pack, frames, broker) for _ in range(1 + STARTS)][1:]  # one to compile
         bare = receiving_percent(pack, frames, min(duration_s, LONGEST_BARE_S))
-        with (
-            Adapter(pack.settings.bus.channel) as adapter,
-            broker.subscribe("packlens/+/status") as inbox,
-            Running(pack, "--run", "measured") as service,
-        ):
-            wait_for(lambda: service.alive() and adapter.openings)
-            whole = cpu_percent(service.process.pid, adapter, frames, duration_s)
-            statuses = [
-                row for row in inbox.on("status") if row.get("run") == "measured" and row["tick_mean_ms"]
-            ]
+        whole, statuses = service_cost(pack, frames, duration_s, broker)
+        page = page_cost(pack, frames, duration_s, broker, clients, whole) if clients else {}
     last = statuses[-1]
     warm = statuses[min(int(WARM_UP_S) * 6, len(statuses) // 2)]
     return {
@@ -120,6 +152,7 @@ def measure(folder: Path, cells: int, frames_hz: float, duration_s: float, down:
         "memory_warm_mb": warm["memory_mb"],
         "memory_last_mb": last["memory_mb"],
         "first_estimate_s": float(np.median(starts_s)),
+        **page,
     }
 
 
@@ -129,10 +162,11 @@ def main() -> None:
     parser.add_argument("--cells", type=int, default=140)
     parser.add_argument("--frames-hz", type=float, default=1000.0)
     parser.add_argument("--database-down", action="store_true")
+    parser.add_argument("--web-clients", type=int, default=0)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         arguments = (options.cells, options.frames_hz, 60 * options.minutes, options.database_down)
-        for name, value in measure(Path(folder), *arguments).items():
+        for name, value in measure(Path(folder), *arguments, options.web_clients).items():
             print(f"{name:26}{value:,.4g}")
 
 

@@ -16,12 +16,14 @@ import tomlkit
 from stream.bus.decoder import FrameDecoder
 from stream.config.pack import Pack, load_pack
 from stream.config.schema import BUILT_IN, locate
+from stream.config.service import LOOPBACK
 from stream.errors import InputError
 from stream.pipeline import Pipeline
 from stream.sinks.endpoint import tls_context
 
 WRITABLE = ("/var/lib/packlens", "/media", "/mnt")  # all that packlens.service may write to
 OWN_FILES = ("pack.toml", "can.env", "secrets.env", "mounts.conf")
+LOWEST_PORT = 1024  # that needs no capability
 USUAL_BITRATE = 500_000
 
 
@@ -69,6 +71,21 @@ def check_folders(pack: Pack) -> None:
             )
 
 
+def check_page(pack: Pack) -> None:
+    address = pack.settings.web.address
+    if address and address.port < LOWEST_PORT:
+        raise InputError(
+            f"{pack.path}, [web] listen: the service has no privileges, so it may not use port "
+            f"{address.port}. Choose one such as 8080."
+        )
+    if address and address.host in (LOOPBACK, "localhost", "::1"):
+        print(
+            "Only the Pi itself can open the live page. "
+            f'For phones, set [web] listen = "0.0.0.0:{address.port}".',
+            file=sys.stderr,
+        )
+
+
 def mount_settings(pack: Pack) -> str:
     """Return a drop-in that starts the service after whichever mounts hold its state.
 
@@ -102,6 +119,7 @@ def adopt(name: str, folder: Path, listen_only: str) -> str:
     pack = load_pack(name)
     Pipeline(pack, FrameDecoder(pack))  # refuses signals and tuning that cannot work
     check_folders(pack)
+    check_page(pack)
     files = files_of(pack)
     files["mounts.conf"] = mount_settings(pack).encode()
     socketcan = pack.settings.bus.interface == "socketcan"

@@ -21,15 +21,18 @@ def demo(
     influx_database: options.DatabaseOption = None,
     influx_org: options.OrgOption = None,
     influx_bucket: options.BucketOption = None,
+    speed: options.SpeedOption = None,
+    web: options.WebOption = None,
 ) -> None:
     """Simulate an endurance and replay it. Needs no car and no server."""
     from replay.simulate.show import show_demo
 
-    servers = {"mqtt": mqtt, "influx": influx}
+    servers = {"mqtt": mqtt, "influx": influx, "web": options.checked_web(web, paced=speed is not None)}
     places = {"influx_database": influx_database, "influx_org": influx_org, "influx_bucket": influx_bucket}
     show_demo(
         out,
         seed,
         options.overrides(estimator=estimator, run=run, dbc=None, state_dir=None, **servers, **places),
         cells,
+        speed,
     )

@@ -17,6 +17,33 @@ InfluxOption = Annotated[str | None, Option(metavar="URL", help="Write to Influx
 DatabaseOption = Annotated[str | None, Option(metavar="NAME", help="InfluxDB 1.x database; made if missing.")]
 OrgOption = Annotated[str | None, Option(metavar="NAME", help="Organisation, for the v2 write API.")]
 BucketOption = Annotated[str | None, Option(metavar="NAME", help="Bucket, for the v2 write API.")]
+WebOption = Annotated[
+    str | None,
+    Option(metavar="[HOST:]PORT", help="Serve the live page. Give the host 0.0.0.0 for other devices."),
+]
+SpeedOption = Annotated[
+    float | None, Option(min=0.001, max=1e6, metavar="TIMES", help="Play at this speed, with the live view.")
+]
+
+
+def checked_web(web: str | None, paced: bool = True) -> str | None:
+    """Refuse a --web that cannot work, before anything slow begins."""
+    if web is None:
+        return None
+    from stream.config.service import Address
+    from stream.errors import InputError
+    from stream.sinks.base import SendError
+    from stream.sinks.web.listening import try_address
+
+    if not paced:
+        raise InputError("--web shows a replay as it plays, so it needs a speed. Add --speed 1.")
+    try:
+        try_address(Address.parse(web))
+    except ValueError as error:
+        raise InputError(f'--web "{web}": {error}') from error
+    except SendError as error:
+        raise InputError(str(error)) from error
+    return web
 
 
 def overrides(
@@ -30,6 +57,7 @@ def overrides(
     influx_database: str | None = None,
     influx_org: str | None = None,
     influx_bucket: str | None = None,
+    web: str | None = None,
 ) -> dict[str, Any]:
     """Name each option by its key in the pack file. Paths become absolute, as the file's are not."""
     return {
@@ -38,6 +66,7 @@ def overrides(
         "state_dir": str(state_dir.absolute()) if state_dir else None,
         "run": run,
         "mqtt.url": mqtt,
+        "web.listen": web,
         "influx.url": influx,
         # Naming one kind of destination cancels the pack file's other kind.
         "influx.database": influx_database or ("" if influx_bucket else None),

@@ -14,6 +14,8 @@ from packlens.commands.options import (
     PackOption,
     RunOption,
     StateDirOption,
+    WebOption,
+    checked_web,
     overrides,
 )
 
@@ -29,6 +31,7 @@ def run(
     influx_database: DatabaseOption = None,
     influx_org: OrgOption = None,
     influx_bucket: BucketOption = None,
+    web: WebOption = None,
 ) -> None:
     """Estimate live from the car's bus, until SIGINT or SIGTERM."""
     # Until the service takes these over, it has received nothing that it would have to save.
@@ -48,5 +51,6 @@ def run(
         influx_database=influx_database,
         influx_org=influx_org,
         influx_bucket=influx_bucket,
+        web=checked_web(web),
     )
     serve(load_pack(pack, settings))

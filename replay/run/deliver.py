@@ -28,9 +28,9 @@ from stream.worker import cancel_all, new_event_loop
 UPDATE_POINTS = 5000  # a block is split into updates of about this size, which bounds the sinks' memory
 
 
-def has_sinks(pack: Pack) -> bool:
+def has_sinks(pack: Pack, paced: bool = False) -> bool:
     """Whether the pack's settings enable any sink."""
-    return bool(enabled_sinks(Context(pack, live=False)))
+    return bool(enabled_sinks(Context(pack, live=False, paced=paced)))
 
 
 class Delivery:
@@ -40,9 +40,10 @@ class Delivery:
     after the `with` block, `failures` has a sentence for each one that missed something.
     """
 
-    def __init__(self, pack: Pack, terminal: TextIO | None = None) -> None:
+    def __init__(self, pack: Pack, terminal: TextIO | None = None, paced: bool = False) -> None:
+        """Only a `paced` replay serves the live page."""
         self.failures: list[str] = []
-        self._group = SinkGroup(Context(pack, live=False, terminal=terminal))
+        self._group = SinkGroup(Context(pack, live=False, terminal=terminal, paced=paced))
         self._builder = UpdateBuilder(pack)
         self._status_share = min(1.0, pack.dt_s)  # one status for each second of the run
         self._ticks = 0
@@ -126,4 +127,5 @@ def _split(update: Update) -> Iterator[Update]:
             [stamped for stamped in update.events if begin <= stamped[0] < end],
             [stamped for stamped in update.status if begin <= stamped[0] < end],
             update.results if end == math.inf else None,
+            display_ticks=update.display_ticks if end == math.inf else [],
         )

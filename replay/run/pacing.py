@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stream.blocks import Results
+from stream.blocks import Layout, Results
+from stream.sinks.telemetry import events_within
 
 
 class _Start(NamedTuple):
@@ -40,9 +41,7 @@ class Pacer:
 
 def _tick(results: Results, row: int) -> Results:
     """Return one tick of a block, with the events since the tick before."""
-    after_s = results.time_s[row - 1] + 1e-7 if row else -np.inf
-    until_s = results.time_s[row] + 1e-7 if row + 1 < len(results) else np.inf
-    events = tuple(event for event in results.events if after_s < event.time_s <= until_s)
+    events = events_within(results, row, row + 1)
     return replace(_row(results, row), first_tick=results.first_tick + row, events=events)
 
 
@@ -52,6 +51,6 @@ def _row(value: Any, row: int) -> Any:
         return value[row : row + 1]
     if isinstance(value, dict):
         return {key: _row(inner, row) for key, inner in value.items()}
-    if hasattr(value, "__dataclass_fields__"):
+    if hasattr(value, "__dataclass_fields__") and not isinstance(value, Layout):
         return type(value)(**_row(vars(value), row))
     return value

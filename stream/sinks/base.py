@@ -63,6 +63,7 @@ class Context:
     clock: CorrectedClock = field(default_factory=ExactClock)
     saved: Mapping[str, Any] = field(default_factory=dict)  # from `Sink.saved`, before a restart
     terminal: TextIO | None = None  # where the terminal view goes, if it is wanted
+    paced: bool = False  # a replay that follows the clock, so that there is a present to show
 
 
 @dataclass(frozen=True)

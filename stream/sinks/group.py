@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from stream.sinks.base import Context, Sink
+from stream.sinks.display.watch import Watch
 from stream.sinks.registry import create_sink, enabled_sinks
 from stream.sinks.summaries import Summaries
 from stream.sinks.telemetry import Status, Update
@@ -18,6 +19,7 @@ class SinkGroup:
         self.sinks = [*(create_sink(name, context) for name in enabled_sinks(context)), *extra]
         self.tasks: list[asyncio.Task[None]] = []
         self._summaries = Summaries(CAR_SUMMARY_S) if context.live else Summaries()
+        self._watch = Watch(context.pack, context.saved)
 
     def start(self) -> None:
         """Run each sink in a task. One that ends before `close` has crashed."""
@@ -25,12 +27,12 @@ class SinkGroup:
 
     def offer(self, update: Update) -> None:
         """For the car: never wait."""
-        for one in (*self._summaries.follow(update), update):
+        for one in (*self._summaries.follow(update), self._watch.follow(update)):
             self._offer(one)
 
     async def put(self, update: Update) -> None:
         """For a replay: wait until each sink has room. Raises the error of a sink that has crashed."""
-        for one in (*self._summaries.follow(update), update):
+        for one in (*self._summaries.follow(update), self._watch.follow(update)):
             await self.wait_for_room()
             self._offer(one)
 
@@ -57,7 +59,8 @@ class SinkGroup:
         return {key: value for sink in self.sinks for key, value in sink.status().items()}
 
     def saved(self) -> dict[str, Any]:
-        return {key: value for sink in self.sinks for key, value in sink.saved().items()}
+        saved = {key: value for sink in self.sinks for key, value in sink.saved().items()}
+        return saved | self._watch.saved()
 
     def undelivered(self) -> list[str]:
         return [sentence for sink in self.sinks if (sentence := sink.undelivered())]

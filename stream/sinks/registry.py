@@ -32,6 +32,12 @@ SINKS = {
         subject="database",
         hint='For dashboards, put url = "http://HOST:8086" under [influx].',
     ),
+    "web": Entry(
+        ".web.sink:WebSink",
+        "Page",
+        enabled=lambda context: (context.live or context.paced) and context.pack.settings.web.listen,
+        subject="page",
+    ),
     "terminal": Entry(
         ".terminal.sink:TerminalSink",
         "Terminal",

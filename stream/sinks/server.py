@@ -51,7 +51,8 @@ class ServerSink(Sink, Generic[Item]):
         return f"{SINKS[self.name].label} is back."
 
     def offer(self, update: Update) -> None:
-        self._outbox.offer(replace(update, results=None))  # a waiting update must not keep a whole block
+        # A waiting update must not keep a whole block.
+        self._outbox.offer(replace(update, results=None, scene=None))
 
     async def wait_for_room(self) -> None:
         await self._queue.wait_for_room()

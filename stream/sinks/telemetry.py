@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 from stream.blocks import Flag, Results
 from stream.config.pack import Pack
 from stream.events import Event
+
+if TYPE_CHECKING:
+    from stream.sinks.display.scene import Scene
 
 Status: TypeAlias = Mapping[str, int | float | str | None]
 Health: TypeAlias = Mapping[str, Any]  # the pack profile, as in health.json
@@ -41,6 +44,10 @@ class Update:
     results: Results | None = None  # the whole block, for a sink that shows the newest tick
     health: list[tuple[int, Health]] = field(default_factory=list)  # each with its Unix time in µs
     summary: Row | None = None  # an earlier row of cells, again, to stand for its run
+    display_ticks: list[tuple[int, int]] = field(default_factory=list)  # of `results`, with their Unix times
+    # The group adds these two.
+    display: list[Row] = field(default_factory=list)  # what the views show at those ticks
+    scene: "Scene | None" = None  # what they show now
 
     @property
     def points(self) -> int:
@@ -48,12 +55,17 @@ class Update:
         cell_points = sum(map(_cell_count, self.cells))
         health_points = sum(1 + len(health["findings"]) + len(health["cells"]) for _, health in self.health)
         summary_points = 1 + _cell_count(self.summary) if self.summary else 0
-        single_points = len(self.pack) + len(self.events) + len(self.status)
+        single_points = len(self.pack) + len(self.display) + len(self.events) + len(self.status)
         return single_points + cell_points + health_points + summary_points
 
 
 def _cell_count(row: Row) -> int:
     return len(next(iter(row.values.values())))
+
+
+def number_form(column: str) -> str:
+    """Seven digits would round a position to ten metres."""
+    return "%.10g" if column.endswith("_deg") else NUMBER
 
 
 def microseconds(start_s: float, time_s: float = 0.0) -> int:
@@ -68,6 +80,15 @@ def due_rows(results: Results, share: float) -> list[int]:
     return [row for row in range(len(results)) if slots[row + 1] != slots[row]]
 
 
+def events_within(results: Results, begin: int, end: int) -> tuple[Event, ...]:
+    """The events of some ticks of a block. Each belongs to the first tick that is not before it."""
+    if not results.events:
+        return ()
+    after_s = results.time_s[begin - 1] + 1e-7 if begin else -np.inf
+    until_s = results.time_s[end - 1] + 1e-7 if end < len(results) else np.inf
+    return tuple(event for event in results.events if after_s < event.time_s <= until_s)
+
+
 class UpdateBuilder:
     """Thins results to the publishing rates and gives everything its Unix time."""
 
@@ -75,6 +96,7 @@ class UpdateBuilder:
         settings = pack.settings
         self._pack_share = min(1.0, settings.publish.pack_hz / settings.rate_hz)
         self._cell_share = min(1.0, settings.publish.cells_hz / settings.rate_hz)
+        self._display_share = min(1.0, pack.dt_s)  # once for each second of the run
         self._events_at: Counter[int] = Counter()
 
     def build(self, results: Results, run: str, start_s: float, thinning: int = 1) -> Update:
@@ -88,7 +110,11 @@ class UpdateBuilder:
             Row(microseconds(start_s, times[row]), times[row], _cell_values(results.cells, row))
             for row in due_rows(results, self._cell_share / thinning)
         ]
-        return Update(run, pack, cells, self.stamp(results.events, start_s), results=results)
+        display_ticks = [
+            (row, microseconds(start_s, times[row])) for row in due_rows(results, self._display_share)
+        ]
+        events = self.stamp(results.events, start_s)
+        return Update(run, pack, cells, events, results=results, display_ticks=display_ticks)
 
     def stamp(self, events: Iterable[Event], start_s: float) -> list[tuple[int, Event]]:
         """Give events Unix times. Simultaneous ones go a microsecond apart, or InfluxDB would keep one."""

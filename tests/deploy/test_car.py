@@ -15,6 +15,7 @@ import pytest
 
 from benchmarks.rig.adapter import Adapter
 from benchmarks.rig.car import write_pack
+from benchmarks.rig.viewers import Viewer
 from deploy.car.adopt import adopt
 from replay.simulate.demo import record
 from replay.simulate.endurance import Scenario
@@ -23,7 +24,7 @@ from stream.config.pack import load_pack
 from stream.config.schema import BUILT_IN
 from stream.errors import InputError
 from tests.support.needs import program
-from tests.support.servers import DEADLINE_S, certificate, wait_for
+from tests.support.servers import DEADLINE_S, certificate, free_port, wait_for
 
 pytestmark = [pytest.mark.xdist_group("installer"), pytest.mark.usefixtures("systemd")]
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -185,8 +186,10 @@ def test_the_link_acknowledges_only_while_asked_to_and_an_old_one_is_let_go(pi):
 
 
 def test_the_installed_service_compiles_nothing_and_feeds_the_watchdog(pi, tmp_path):
-    path = pi.pack()
-    assert pi.install(path).returncode == 0
+    viewer = Viewer(free_port())
+    path = pi.pack({"web.listen": viewer.port})
+    installed = pi.install(path)
+    assert installed.returncode == 0 and "Only the Pi itself can open the live page" in installed.stderr
     pack = load_pack(path)
     frames, _ = record(pack, Scenario(duration_s=DEADLINE_S))
     archive = pi.root / "var/cache/packlens/kernels.tar"
@@ -217,6 +220,7 @@ def test_the_installed_service_compiles_nothing_and_feeds_the_watchdog(pi, tmp_p
             try:
                 wait_for(lambda: adapter.openings or service.poll() is not None)
                 adapter.play(frames, 0, DEADLINE_S, watchdog_fed_while_receiving)
+                assert viewer.ask()["name"] == "demo"
                 subprocess.run([script, "keep-kernels"], env=env, check=True)
             finally:
                 service.terminate()
@@ -261,6 +265,14 @@ def test_the_units_pass_systemds_checks(pi, tmp_path):
     assert subprocess.run(security, capture_output=True).returncode == 0
     assert not re.search("^(After|Wants|Requires)=", unit, re.MULTILINE)
     assert not re.search("^RestrictSUIDSGID", unit, re.MULTILINE)  # it blocks openat2, which tar needs
+    # The live page must be able to listen, and phones to reach it.
+    assert not re.search(
+        "^(PrivateNetwork|IPAddressDeny|SocketBindDeny|RestrictNetworkInterfaces)", unit, re.MULTILINE
+    )
+    assert re.search("^RestrictAddressFamilies=.*AF_INET AF_INET6", unit, re.MULTILINE)
+    assert re.findall("^SystemCallFilter=(\\S+)", unit, re.MULTILINE) == ["@system-service"]
+    allowed = subprocess.run([analyze, "syscall-filter", "@system-service"], capture_output=True, text=True)
+    assert "@network-io" in allowed.stdout.split()
 
 
 def test_the_scripts_pass_shellcheck():
@@ -301,6 +313,7 @@ def test_a_pack_file_is_adopted_with_every_file_that_it_names(tmp_path):
     ("settings", "said"),
     [
         ({"state_dir": "state"}, "may not write to state"),
+        ({"web.listen": "127.0.0.1:80"}, "no privileges"),
         ({"recorder.dir": "/mnt/../home/pi"}, "may not write"),
         ({**SOCKETCAN, "bus.options": {"bitrate": 500}}, "bits a second"),
         ({**SOCKETCAN, "bus.options": {"fd": True}}, "data_bitrate"),

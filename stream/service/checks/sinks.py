@@ -12,7 +12,7 @@ from stream.worker import new_event_loop
 
 def check_sinks(pack: Pack, clock: CorrectedClock | None = None) -> Iterator[tuple[str, Finding]]:
     """Yield each finding with its subject. `clock` is told the time of any server that gives it."""
-    context = Context(pack, live=False, clock=clock or ExactClock())
+    context = Context(pack, live=False, paced=True, clock=clock or ExactClock())
     enabled = enabled_sinks(context)
     for name, entry in SINKS.items():
         subject = entry.subject or name

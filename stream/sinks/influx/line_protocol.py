@@ -1,5 +1,6 @@
 """Updates as InfluxDB's line protocol, with times in nanoseconds."""
 
+import html
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -12,8 +13,10 @@ import numpy as np
 from stream.names import printable, tag_value
 from stream.sinks.influx.health import health_points
 from stream.sinks.influx.summary import cell_points, run_fields
-from stream.sinks.telemetry import NUMBER, SKIPPED, Row, Update
+from stream.sinks.telemetry import NUMBER, SKIPPED, Row, Update, number_form
 
+# The kinds of event that the dashboards draw on their graphs. Grafana reads an annotation's text as HTML.
+ANNOTATED = ("contactor", "car_fault", "stop", "car_state")
 _UNKNOWN_FIELD = re.compile(r",(?:\\.|[^,=\\])+=nan(?=,|$)")
 
 
@@ -26,8 +29,14 @@ def encode(name: str, update: Update) -> list[str]:
     ]
     for row in update.cells:
         lines += _cell_lines(tags, row)
+    lines += [
+        f"display,{tags} time_s={row.time_s:.3f}{_fields(row.values)} {row.time_us}000"
+        for row in update.display
+    ]
     for time_us, event in update.events:
         values = {key: value for key, value in vars(event).items() if key != "time_s"}
+        if event.kind in ANNOTATED:
+            values["message_html"] = html.escape(event.message)
         lines.append(f"event,{tags} time_s={event.time_s:.3f}{_fields(values)} {time_us}000")
     lines += [f"service,{tags} {_fields(status)[1:]} {time_us}000" for time_us, status in update.status]
     for time_us, health in update.health:
@@ -82,7 +91,7 @@ def _pack_template(names: tuple[str, ...], kinds: tuple[type, ...]) -> str:
 
 
 def _template_field(name: str, is_float: bool) -> str:
-    return f",{tag_value(name).replace('%', '%%')}={NUMBER if is_float else '%di'}"
+    return f",{tag_value(name).replace('%', '%%')}={number_form(name) if is_float else '%di'}"
 
 
 def _cell_lines(tags: str, row: Row) -> list[str]:

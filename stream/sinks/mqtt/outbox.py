@@ -9,6 +9,7 @@ from stream.events import Kind
 from stream.sinks.base import Context, SendError
 from stream.sinks.mqtt.payloads import (
     Message,
+    driver_rows,
     estimate_messages,
     event_message,
     health_message,
@@ -92,7 +93,7 @@ class PriorityOutbox(Outbox):
             return
 
     def _queue_estimates(self, update: Update) -> None:
-        if not (update.pack or update.cells):
+        if not (update.pack or update.cells or driver_rows(update)):
             return
         now_s = time.monotonic()
         # An update that is thinned to nothing still takes its place, so that the queue's length is its age.
@@ -106,7 +107,7 @@ class PriorityOutbox(Outbox):
                 self._thinning.fell_behind(now_s)
         while len(self._estimates) > kept:
             stale = self._estimates.popleft()
-            self._dropped_messages += len(stale.pack) + len(stale.cells)
+            self._dropped_messages += len(stale.pack) + len(stale.cells) + len(driver_rows(stale))
 
     def _report_thinning(self) -> None:
         if not self._thinning.is_slow(time.monotonic()):

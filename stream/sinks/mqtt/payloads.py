@@ -7,7 +7,8 @@ from types import NoneType
 from typing import NamedTuple
 
 from stream.events import Event
-from stream.sinks.telemetry import NUMBER, SKIPPED, Health, Row, Status, Update
+from stream.sinks.display.fields import FOR_THE_DRIVER
+from stream.sinks.telemetry import NUMBER, SKIPPED, Health, Row, Status, Update, number_form
 
 
 class Message(NamedTuple):
@@ -21,7 +22,13 @@ class Message(NamedTuple):
 
 def estimate_messages(update: Update) -> list[Message]:
     messages = [*map(_pack_message, update.pack), *map(_cells_message, update.cells)]
+    messages += map(_driver_message, driver_rows(update))
     return sorted(messages, key=lambda message: message.time_us)
+
+
+def driver_rows(update: Update) -> list[Row]:
+    """Those that have anything to tell the driver."""
+    return [row for row in update.display if any(row.values[name] is not None for name in FOR_THE_DRIVER)]
 
 
 def event_message(run: str, time_us: int, event: Event) -> Message:
@@ -46,10 +53,17 @@ def _pack_message(row: Row) -> Message:
 
 @lru_cache(maxsize=64)
 def _pack_template(names: tuple[str, ...], kinds: tuple[type, ...]) -> str:
-    forms = {float: NUMBER, int: "%d", NoneType: f"null{SKIPPED}"}
+    forms = {int: "%d", NoneType: f"null{SKIPPED}"}
     return "".join(
-        f",{json.dumps(name).replace('%', '%%')}:{forms[kind]}"
+        f",{json.dumps(name).replace('%', '%%')}:{forms.get(kind) or number_form(name)}"
         for name, kind in zip(names, kinds, strict=True)
+    )
+
+
+def _driver_message(row: Row) -> Message:
+    """It is small enough for the buffer of a microcontroller's MQTT library."""
+    return Message(
+        "driver", row.time_us, _members(_rounded({name: row.values[name] for name in FOR_THE_DRIVER}))
     )
 
 

@@ -15,6 +15,7 @@ from stream.sinks.mqtt.link import MqttLink
 from stream.sinks.mqtt.outbox import PriorityOutbox
 from stream.sinks.mqtt.payloads import (
     Message,
+    driver_rows,
     estimate_messages,
     event_message,
     health_message,
@@ -47,6 +48,9 @@ class MqttSink(ServerSink[Message]):
         messages += [status_message(update.run, *stamped) for stamped in update.status]
         messages += [health_message(update.run, *stamped) for stamped in update.health]
         return sorted(messages, key=lambda message: message.time_us)
+
+    def count(self, update: Update) -> int:
+        return super().count(update) + len(driver_rows(update))
 
     async def deliver(self, items: list[Message]) -> list[Refusal]:
         client = self._client

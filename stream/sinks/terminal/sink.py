@@ -1,7 +1,6 @@
 """The terminal sink."""
 
 import asyncio
-from dataclasses import replace
 
 from stream.sinks.base import Context, Sink
 from stream.sinks.telemetry import Update
@@ -19,10 +18,8 @@ class TerminalSink(Sink):
         self._closing = asyncio.Event()
 
     def offer(self, update: Update) -> None:
-        # `update.events` already includes the block's own.
-        results = None if update.results is None else replace(update.results, events=())
-        status = update.status[-1][1] if update.status else None
-        self._view.show(results, update.run, status, [event for _, event in update.events])
+        if update.scene is not None:
+            self._view.present(update.scene, [event for _, event in update.events])
 
     async def run(self) -> None:
         self._view.__enter__()

@@ -16,12 +16,15 @@ from rich.control import Control
 from stream.blocks import Results
 from stream.config.pack import Pack
 from stream.events import Event
-from stream.sinks.telemetry import Status
-from stream.sinks.terminal.screen import Scene, draw, event_line, summary_line
+from stream.sinks.display.scene import Scene
+from stream.sinks.display.watch import KEPT_EVENTS, Watch
+from stream.sinks.telemetry import Status, Update
+from stream.sinks.terminal.screen import draw, event_line, summary_line
+from stream.sinks.web.listening import page_url
 
 REDRAW_S = 0.45  # every fifth tick
+UNPROMPTED_S = 1.0  # without a tick, so that the data's age is still shown
 SUMMARY_S = 10.0
-KEPT_EVENTS = 200
 CLOSING_S = 2.0
 
 
@@ -29,13 +32,14 @@ class TerminalView:
     """Shows the newest tick. It writes from a thread of its own, so a stalled terminal delays nothing."""
 
     def __init__(self, pack: Pack, stream: TextIO | None = None) -> None:
-        self._name = pack.settings.name
+        address = pack.settings.web.address
+        self._page = f"Live page: {page_url(address)}" if address else ""
         self._stream = stream or sys.stdout
         self._console = Console(file=self._stream, markup=False, highlight=False, emoji=False)
         self._full_screen = self._stream.isatty() and not self._console.is_dumb_terminal
-        self._run = ""
-        self._results: Results | None = None
-        self._status: Status = {}
+        self._watch = Watch(pack)
+        self._scene = Scene(pack)
+        self._summarised: Results | None = None
         self._arrived: deque[Event] = deque(maxlen=KEPT_EVENTS)
         self._events: deque[Event] = deque(maxlen=KEPT_EVENTS)
         self._redrawn_s = self._summarised_s = -math.inf
@@ -56,12 +60,15 @@ class TerminalView:
         self, results: Results | None, run: str, status: Status | None = None, events: Iterable[Event] = ()
     ) -> None:
         """Take the newest block, if there is one, and any `events` besides its own. Never waits."""
-        if results is not None and len(results):
-            self._results = results
-            self._arrived.extend(results.events)
+        events = [*(results.events if results else ()), *events]
+        stamped = [(0, event) for event in events]
+        update = Update(run, events=stamped, status=[(0, status)] if status else [], results=results)
+        self.present(self._watch.follow(update).scene or self._scene, events)
+
+    def present(self, scene: Scene, events: Iterable[Event]) -> None:
+        """Take the newest scene, and the events since the one before. Never waits."""
+        self._scene = scene
         self._arrived.extend(events)
-        self._run = run
-        self._status = status or self._status
         if time.monotonic() - self._redrawn_s >= REDRAW_S:
             self._redrawn_s = time.monotonic()
             self._wake.set()
@@ -74,9 +81,11 @@ class TerminalView:
                     self._console.set_alt_screen(True)
                     self._console.show_cursor(False)
             self._write(opening.get())
+            if self._page and not self._full_screen:
+                self._write(f"{self._page}\n")
             try:
                 while not self._closing:
-                    self._wake.wait()
+                    self._wake.wait(UNPROMPTED_S)
                     self._wake.clear()
                     self._write(self._screen() if self._full_screen else self._lines(SUMMARY_S))
             finally:
@@ -93,20 +102,22 @@ class TerminalView:
     def _screen(self) -> str:
         while self._arrived:
             self._events.append(self._arrived.popleft())
-        scene = Scene(self._name, self._run, self._results, self._status, list(self._events))
+        scene = self._scene
+        age_s = time.monotonic() - scene.heard_s
         width, height = self._console.size
         with self._console.capture() as picture:
-            self._console.print(draw(scene, width, height), end="")
+            self._console.print(draw(scene, width, height, age_s, self._page), end="")
         return f"{Control.home()}{picture.get()}"
 
     def _lines(self, summary_s: float) -> str:
         lines = []
         while self._arrived:
             lines.append(event_line(self._arrived.popleft()).plain)
-        if self._results is not None and time.monotonic() - self._summarised_s >= summary_s:
+        scene = self._scene
+        if scene.results is not self._summarised and time.monotonic() - self._summarised_s >= summary_s:
             self._summarised_s = time.monotonic()
-            lines.append(summary_line(self._results))
-            self._results = None
+            self._summarised = scene.results
+            lines += [summary_line(scene)] if scene.results else []
         return "".join(f"{line}\n" for line in lines)
 
     def _write(self, text: str) -> None:

@@ -3,11 +3,13 @@
 import io
 import os
 import re
+import socket
 from collections.abc import Callable
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from tests.support.servers import LOOPBACK, InfluxDB, Mosquitto, dead_port
+from benchmarks.rig.viewers import Viewer
+from tests.support.servers import LOOPBACK, InfluxDB, Mosquitto, dead_port, free_port
 
 
 @dataclass
@@ -17,6 +19,8 @@ class Destination:
     messages: Callable[[], list[str]] = list  # of the events that have arrived
     times_s: Callable[[], list[float]] | None = None  # of the pack rows; None if it shows only the newest
     is_server: bool = True
+    is_served: bool = False  # it is the sink that listens, and only while there is a present to show
+    caught_up: Callable[[], bool] = lambda: True  # false until a client has connected
 
 
 @contextmanager
@@ -61,6 +65,22 @@ def terminal(folder, working):
         messages=lambda: re.findall(r"^ +[\d:]+  (?:info|warning) +(.*)$", output.getvalue(), re.MULTILINE),
         is_server=False,
     )
+
+
+@contextmanager
+def web(folder, working):
+    if not working:
+        with socket.create_server((LOOPBACK, 0)) as holder:
+            yield Destination({"web__listen": str(holder.getsockname()[1])}, is_served=True)
+        return
+    viewer = Viewer(free_port())
+    with viewer.watching():
+        yield Destination(
+            {"web__listen": str(viewer.port)},
+            messages=lambda: [message for _, _, message in reversed(viewer.now.get("events", []))],
+            is_served=True,
+            caught_up=lambda: bool(viewer.now),
+        )
 
 
 @contextmanager

@@ -54,7 +54,8 @@ def dead(name, tmp_path):
 
 
 def replayed(pack, destination, blocks):
-    with Delivery(pack, destination.terminal) as delivery:
+    with Delivery(pack, destination.terminal, paced=destination.is_served) as delivery:
+        wait_for(destination.caught_up)
         for results in blocks:
             delivery.send(results, "test", START_S)
     return delivery.failures
@@ -73,7 +74,10 @@ def test_the_car_delivers_its_ticks_and_each_event_once(name, working, tmp_path)
     computer = Computer(pause_s=0.005)
     drive = Drive(small_pack(tmp_path, **working.settings), computer, terminal=working.terminal)
     # Time stands still until each second has arrived, so that a slow test machine drops nothing.
-    computer.held = lambda: working.times_s and len(working.times_s()) < sum(map(len, drive.blocks)) - 15
+    computer.held = lambda: (
+        not working.caught_up()
+        or (working.times_s and len(working.times_s()) < sum(map(len, drive.blocks)) - 15)
+    )
     drive.run([between(drive_frames(), 0, 4)])
 
     wait_for(lambda: len(working.messages()) >= len(drive.events))
@@ -148,6 +152,11 @@ def test_a_replay_drops_nothing_however_short_the_queue(name, working, tmp_path,
 def test_a_replay_ends_without_a_dead_server_and_says_what_it_missed(name, dead, tmp_path, monkeypatch):
     monkeypatch.setattr(outbox, "GIVE_UP_S", 0.0)
     pack = small_pack(tmp_path, **dead.settings)
+
+    if dead.is_served:  # a person is waiting for the page, so the replay ends at once
+        with pytest.raises(InputError, match="is in use"):
+            replayed(pack, dead, results_of(pack, drive_frames(8.0)))
+        return
 
     failures = replayed(pack, dead, results_of(pack, drive_frames(8.0)))
 

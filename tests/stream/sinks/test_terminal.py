@@ -10,11 +10,15 @@ from rich.cells import cell_len
 
 from benchmarks.rig.car import write_pack
 from stream.blocks import Flag
-from stream.events import Event
+from stream.columns import Outlook
+from stream.events import Event, Kind
+from stream.sinks.display.figures import figures
+from stream.sinks.display.headline import headline
 from stream.sinks.terminal.grid import SHADES, shade_style
-from stream.sinks.terminal.screen import Scene, draw
+from stream.sinks.terminal.screen import draw
 from stream.sinks.terminal.view import TerminalView
 from tests.support.driving import CELLS, drive_frames, results_of
+from tests.support.scenes import resized, scene_of, with_values
 
 NASTY = "[bold]a\x1b[2J\nb:smile:"
 
@@ -29,47 +33,59 @@ def results(pack):
     return results_of(pack, drive_frames())[-1]
 
 
-def screen(results, width=100, height=30, status=None, **pack_values):
-    columns = {**results.pack, **{name: np.array([value]) for name, value in pack_values.items()}}
-    return draw(Scene("car", "run", replace(results, pack=columns), status or {}, []), width, height).plain
+def screen(pack, results, width=100, height=30, status=None, events=(), age_s=0.0):
+    scene = replace(scene_of(pack, [results], events), status=status or {})
+    return draw(scene, width, height, age_s).plain
 
 
-@pytest.mark.parametrize(
-    ("margin_kwh", "words"),
-    [
-        (0.5, "ENERGY TO FINISH"),
-        (0.15, "TOO CLOSE"),
-        (-0.15, "TOO CLOSE"),
-        (-0.5, "SHORT OF"),
-        (np.nan, "No finish"),
-    ],
-)
-def test_the_verdict_is_no_surer_than_the_margin(results, margin_kwh, words):
-    assert words in screen(results, finish_margin_kwh=margin_kwh, finish_margin_std_kwh=0.1).splitlines()[1]
+def test_it_shows_the_headline_and_every_figure_that_the_page_does(pack, results):
+    results = with_values(results, finish_outlook=Outlook.FALLS_SHORT, finish_margin_kwh=-0.5, lap=3)
+    scene = scene_of(pack, [results])
+
+    text = " ".join(screen(pack, results, 120, 40).split())
+
+    assert f"SHORT OF ENERGY {headline(scene).detail}" in text and len(figures(scene)) > 8
+    for figure in figures(scene):
+        assert f"{figure.label} {figure.value} {figure.remark}" in text
 
 
-def test_the_grid_gives_each_cells_figure_and_marks_those_with_an_alarm(results):
-    soc = np.array([[0.51, 0.52, np.nan, 0.44, 0.55, 0.56, 1.0, 0.0]])
-    flags = np.array([[0, 0, Flag.UNSEEN, Flag.WEAK, 0, 0, 0, 0]])
+def test_the_grid_gives_each_cells_figure_and_marks_those_with_an_alarm(pack, results):
+    cells = {
+        "soc": [0.51, 0.52, np.nan, 0.44, 0.55, 0.56, 1.0, 0.0],
+        "voltage_v": [3.71, 3.72, np.nan, 3.44, np.nan, 3.76, 4.2, 2.5],
+        "flags": [0, 0, Flag.UNSEEN, Flag.WEAK, Flag.VOLTAGE_FAULT, 0, 0, 0],
+    }
 
-    text = screen(replace(results, cells={"soc": soc, "flags": flags}), weakest_cell=4)
+    text = screen(pack, with_values(results, cells, weakest_cell=4))
 
-    assert "   1   51  52 ·   !44  55  56 100 0.0" in text and "cell 4    at 44.0%" in text
+    assert "   1  51.0 52.0  ·  !44.0!55.0 56.0  100  0.0" in text and "cell 4 44%" in text
+    assert "   1  3.71 3.72  ·  !3.44  !   3.76 4.20 2.50" in text
 
 
-def test_a_link_that_is_down_is_said_in_words(results):
-    text = screen(results, status={"bus": "receiving", "influx": "unreachable", "backlog_points": 1200})
+def test_warnings_do_not_scroll_a_critical_alarm_away(pack, results):
+    warnings = [Kind.HOT_CELL.begins(2.0, f"Warning {number}.", 1) for number in range(300)]
+
+    text = screen(pack, results, 80, 24, events=[Kind.UNDER_VOLTAGE.begins(1.0, "Too low.", 3), *warnings])
+
+    assert "0:01  CRITICAL Too low." in text and "Warning 299." in text
+
+
+def test_data_older_than_two_seconds_takes_the_headlines_place(pack, results):
+    assert "DRIVING" in screen(pack, results, age_s=1.9).splitlines()[1]
+    assert "STALE   No battery data for 3 s" in screen(pack, results, age_s=3.0).splitlines()[1]
+
+
+def test_a_link_that_is_down_is_said_in_words(pack, results):
+    text = screen(pack, results, status={"bus": "receiving", "influx": "unreachable", "backlog_points": 1200})
 
     assert "InfluxDB unreachable" in text and "1,200 waiting" in text and "MQTT" not in text
 
 
 @given(st.integers(1, 4096), st.integers(1, 250), st.integers(1, 80))
-def test_any_pack_fits_any_terminal(results, cells, width, height):
-    columns = {name: np.resize(column[-1], (1, cells)) for name, column in results.cells.items()}
+def test_any_pack_fits_any_terminal(pack, results, cells, width, height):
+    chosen = with_values(resized(results, cells), weakest_cell=1)
 
-    lines = screen(replace(results, cells=columns), width, height, {"bus": "silent"}, weakest_cell=1).split(
-        "\n"
-    )
+    lines = screen(pack, chosen, width, height, {"bus": "silent"}).split("\n")
 
     assert len(lines) == height and {cell_len(line) for line in lines} == {width}
 

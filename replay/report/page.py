@@ -1,5 +1,6 @@
 """Pages that open offline: sentences, tables and Plotly figures in one HTML file."""
 
+import html
 import json
 import re
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from markupsafe import Markup, escape
+from markupsafe import Markup
 
 from replay.files.draft import Draft, write_failure
 from replay.files.kinds import PAGE, FileKind
@@ -100,7 +101,7 @@ def _templates() -> Environment:
 def _keep_units(text: str) -> Markup:
     """Escape a sentence, and keep each figure on one line with its unit."""
     figure = r"\d[\d.]*( ± [\d.]+)? (k?Wh?|m?V|Ah?|mΩ|°C|s)\b"
-    return Markup(re.sub(figure, r'<span class="tight">\g<0></span>', escape(text)))
+    return Markup(re.sub(figure, r'<span class="tight">\g<0></span>', html.escape(text)))
 
 
 def plot_text(text: str) -> str:

@@ -138,7 +138,9 @@ class PackRow(Record):
     pace_advice: float = UNKNOWN  # the share by which the energy for each lap may rise; below 0 it must fall
     pace_call: PaceCall = PaceCall.NONE
     finish_outlook: Outlook = Outlook.UNKNOWN
-    capped_margin_kwh: float = UNKNOWN  # the most that the margin could be, if the power limit were kept
+    capped_margin_kwh: float = (
+        UNKNOWN  # the margin with the power clipped at its limit, if the car exceeds that
+    )
 
 
 _PACK_FIELDS = flatten({"row": new_records(PackRow)})

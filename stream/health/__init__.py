@@ -2,8 +2,10 @@
 
 `assessor` is the entry point. It runs two loops:
 
-- `fast_loop`, a kernel, on every tick: `cell_model`, `totals`, `extremes`, `load`, `alarms` and `limits`.
-- `slow_loop`, in Python, every few seconds: `energy`, `thermal`, `finish` and `findings`.
+- `fast_loop`, a kernel, on every tick: `cell_model`, `totals`, `extremes`, `load`, `alarms`, `laps` and
+  `limits`.
+- `slow_loop`, in Python, every few seconds: `energy`, `thermal`, `pace`, `finish`, `outlook`, `advice` and
+  `findings`.
 
 `checkpoint` takes back a false current.
 `events`, `drawn`, `summary` and `verdict` report what the loops have found.

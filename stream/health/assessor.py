@@ -12,6 +12,7 @@ from stream.events import Event
 from stream.health.events import AlarmEvents
 from stream.health.fast_loop import advance
 from stream.health.inputs import gather_inputs
+from stream.health.laps.summary import laps_lack, summarise_laps
 from stream.health.slow_loop import SlowLoop
 from stream.health.summary import defer_to_history, summarise
 from stream.health.verdict import write_verdict
@@ -39,6 +40,8 @@ class Assessor:
         for end in (*withdrawals, count):
             t = advance(slow.circuit, slow.bounds, slow.memory, inputs, t, end, False, rows, flags)
             while t < end:
+                if slow.bounds.has_laps:
+                    events += slow.laps.answer(float(ticks.time_s[t]))
                 if slow.is_due:
                     slow.update(ticks, estimates, inputs.soc[t], t)
                 events += self._alarm_events.collect(float(ticks.time_s[t]), inputs.latest_voltage_v[t])
@@ -47,12 +50,16 @@ class Assessor:
                 slow.take_back(np.nan if ticks.true_charge_ah is None else float(ticks.true_charge_ah[end]))
         return Assessment(pack_columns(rows), flags, tuple(events))
 
-    def summary(self, explained: Mapping[int, str] | None = None) -> dict[str, Any]:
+    def summary(self, explained: Mapping[int, str] | None = None, **more: Any) -> dict[str, Any]:
         """The answers at the latest tick, ready for JSON.
 
         `explained` has the causes that the pack's history has found, by the cell's number. They take the
-        place of this run's own advice on those cells.
+        place of this run's own advice on those cells. `more` is added to the summary, for the verdict to use.
         """
         summary = summarise(self.slow_loop, self.pack.settings.race.distance_km is not None)
+        slow = self.slow_loop
+        summary |= {"laps": summarise_laps(slow.laps, slow.bounds, slow.run.row), **more}
+        if lack := laps_lack(slow.laps, slow.bounds):
+            summary["missing"]["laps"] = lack
         defer_to_history(summary, explained or {})
         return plain({"verdict": write_verdict(summary, self.slow_loop.full_kwh), **summary})

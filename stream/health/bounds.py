@@ -6,6 +6,7 @@ from typing import NamedTuple
 from stream.blocks import Layout, Quantity
 from stream.config.pack import Pack
 from stream.errors import InputError
+from stream.geography import to_metres
 
 CELL_HEAT_J_PER_KG_K = 1000.0  # a usual specific heat of a lithium-ion cell
 CELL_KG_PER_AH = 0.02  # a usual mass, for a cell file that gives none
@@ -31,6 +32,15 @@ class Bounds(NamedTuple):
     distance_m: float  # the race's; NaN unless it is given and the car measures distance
     duration_s: float  # the race's; NaN if not given
     stop_s: float  # the part of the duration for which the car stands
+    laps: float  # the race's; NaN unless it is given and the car can count laps
+    lap_m: float  # NaN if not given
+    has_laps: float  # 1 if the car has any way to count laps, else 0
+    has_lap_signal: float  # likewise
+    has_gps: float  # likewise
+    gate_latitude_deg: float  # of the middle of [race] gate; NaN without one
+    gate_longitude_deg: float
+    gate_half_east_m: float  # from there to one end; 0 for a gate that is a point
+    gate_half_north_m: float
 
 
 def resolve_bounds(pack: Pack, layout: Layout) -> Bounds:
@@ -50,6 +60,13 @@ def resolve_bounds(pack: Pack, layout: Layout) -> Bounds:
         return (sheet_a or inf) * pack.size if setting_a is None else setting_a * settings.parallel
 
     measures_distance = bool(layout.quantities & {Quantity.SPEED, Quantity.DISTANCE})
+    has_lap_signal = Quantity.LAP in layout.quantities
+    has_gps = Quantity.LATITUDE in layout.quantities
+    has_laps = has_lap_signal or has_gps or bool(measures_distance and race.lap_km)
+    laps_by_length = nan if measures_distance else (race.distance_km or nan) / (race.lap_km or nan)
+    gate = race.gate if race.gate and has_gps else ((nan, nan),)
+    gate_deg = (0.5 * (gate[0][0] + gate[-1][0]), 0.5 * (gate[0][1] + gate[-1][1]))
+    gate_half_m = to_metres(*gate[0], *gate_deg) if len(gate) == 2 else (0.0, 0.0)
     usual_stop_s = DRIVER_CHANGE_S if (race.duration_s or 0.0) >= SHORTEST_ENDURANCE_S else 0.0
     mass_kg = ratings.mass_kg or CELL_KG_PER_AH * pack.cell.capacity_ah
     values = Bounds(
@@ -70,5 +87,14 @@ def resolve_bounds(pack: Pack, layout: Layout) -> Bounds:
         distance_m=1000.0 * race.distance_km if race.distance_km and measures_distance else nan,
         duration_s=race.duration_s or nan,
         stop_s=usual_stop_s if race.stop_s is None else race.stop_s,
+        laps=(race.laps or laps_by_length) if has_laps else nan,
+        lap_m=1000.0 * (race.lap_km or nan),
+        has_laps=has_laps,
+        has_lap_signal=has_lap_signal,
+        has_gps=has_gps,
+        gate_latitude_deg=gate_deg[0],
+        gate_longitude_deg=gate_deg[1],
+        gate_half_east_m=gate_half_m[0],
+        gate_half_north_m=gate_half_m[1],
     )
     return Bounds(*map(float, values))  # an int among them would make Numba compile the kernels again

@@ -16,7 +16,7 @@ from stream.compiled import lean_kernel
 from stream.health.bounds import Bounds
 from stream.health.cell_estimates import CellEstimates
 from stream.health.cell_model import Cell, cell_voltage, present_v
-from stream.health.load import PEAK_SPAN_SOC, PEAKS
+from stream.health.load import PEAK_SPAN_SOC, PEAKS, exceeds_limit
 from stream.health.memory import Memory, Run
 from stream.health.thermal import Thermal
 from stream.models.circuit import Circuit
@@ -59,6 +59,7 @@ class CutOff(Record):
 
     limiting_index: int = -1  # of the cell that will reach cut-off first; -1 before any forecast
     stranded_kwh: float = UNKNOWN  # the extra energy that the same mean power would get without peaks
+    capping_gain_kwh: float = 0.0  # the extra energy with the peaks clipped at the power limit
     kwh_per_ah: float = UNKNOWN  # the pack's energy for each ampere-hour near cut-off
 
 
@@ -186,6 +187,13 @@ class EnergyForecast:
         to_pack_kwh = self._bounds.series / 1000.0
         self._publish(left_wh * to_pack_kwh, std_wh * to_pack_kwh, decay)
         self.cut_off.stranded_kwh = stranded_wh * to_pack_kwh
+        self.cut_off.capping_gain_kwh = 0.0
+        if exceeds_limit(self._run.load):
+            capped = _Loads(*(np.minimum(each, self._bounds.power_w / self._bounds.series) for each in loads))
+            capped_stops, _ = self._stop_chances(
+                limiting, steps, self._voltages(limiting, cell, steps, capped), capped
+            )
+            self.cut_off.capping_gain_kwh = (float(capped_stops @ until_wh) - left_wh) * to_pack_kwh
         self.cut_off.kwh_per_ah = end_v * to_pack_kwh
         return self._compare_at_cut_off(now, limiting, steps, voltages, loads, stops)
 

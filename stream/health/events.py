@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stream.blocks import Array, Flag, Integers, State
-from stream.columns import Cause
+from stream.columns import Cause, Outlook
 from stream.events import Event, Kind
 from stream.formatting import plus_minus
 from stream.health.findings import WEAK_CAUSES
@@ -68,8 +68,9 @@ def _current_limit(slow: SlowLoop) -> str:
 def _finish_at_risk(slow: SlowLoop) -> str:
     row = slow.run.row
     short = energy_text(-row.finish_margin_kwh, row.finish_margin_std_kwh, slow.full_kwh)
+    opening = "If this is the race, at" if row.finish_outlook == Outlook.NOT_A_RACE else "At"
     return (
-        f"At this pace the pack ends {short} short of the flag. Bring the mean power from "
+        f"{opening} this pace the pack ends {short} short of the flag. Bring the mean power from "
         f"{row.mean_power_kw:.3g} kW down to {row.target_power_kw:.3g} kW."
     )
 

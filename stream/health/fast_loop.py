@@ -10,6 +10,7 @@ from stream.health.cell_model import apply_current, apply_readings, cell_voltage
 from stream.health.checkpoint import save_checkpoint
 from stream.health.extremes import PERIODS, forget_extremes, update_extremes
 from stream.health.inputs import Inputs
+from stream.health.laps.timer import follow_position, follow_signal, is_called, mark_tick
 from stream.health.limits import (
     add_unsensed_heat,
     allowed_heat_w,
@@ -65,7 +66,7 @@ def advance(
 ) -> int:
     """Fill `rows` (columns, T) and `flags` (T, N) from tick `first` up to `end`, and return `end`.
 
-    If the slow loop is due, or an alarm begins or ends, it returns that tick before computing its limits.
+    If the slow loop is due, an alarm begins or ends, or a lap ends, it returns that tick without its limits.
     The caller does the Python work, and calls again with that tick as `first` and `resumed` true.
     """
     run: Run = memory.run[0]
@@ -77,10 +78,11 @@ def advance(
             _update_totals(circuit, bounds, memory, inputs, t)
             _update_load(circuit, bounds, memory, inputs, t, sag_v)
             alarm_changed |= _update_alarms(bounds, memory, inputs, t)
+            lap_called = bounds.has_laps > 0.0 and _follow_laps(bounds, memory, inputs, t)
             run.totals.ticks += 1
             if np.isnan(memory.mean_cell[0].soc):  # the cell model needs the estimates at once
                 restart_slow_loop(run.interval, run.totals.ticks)
-            if alarm_changed or slow_loop_is_due(run):
+            if alarm_changed or lap_called or slow_loop_is_due(run):
                 return t
         _update_limits(circuit, bounds, memory)
         for column in range(len(memory.raw_row)):
@@ -202,9 +204,25 @@ def _update_load(
     run.interval.heat_j += heat_w * dt_s
     add_unsensed_heat(run.heat_budget, heat_w, dt_s)
     if driving:
-        update_means(run.load, memory.power_moments, memory.lagged_w, heat_w, step_m, dt_s)
+        limit_w = bounds.power_w / bounds.series
+        update_means(run.load, memory.power_moments, memory.lagged_w, limit_w, heat_w, step_m, dt_s)
         drawn_ah = current_a * dt_s / 3600.0
         update_peaks(run.load, memory.peaks_w, memory.lagged_w, sag_v, drawn_ah, circuit.capacity_ah)
+
+
+@equation
+def _follow_laps(bounds: Bounds, memory: Memory, inputs: Inputs, t: int) -> bool:
+    """Return whether the lap counter has something to do."""
+    run: Run = memory.run[0]
+    timer = run.lap_timer
+    mark_tick(timer, bounds, run.row, run.totals, run.load, inputs.time_s[t], inputs.gap_s[t])
+    if np.isfinite(inputs.lap_signal[t]):
+        follow_signal(timer, inputs.lap_signal[t], bounds.dt_s)
+    if bounds.has_gps:
+        follow_position(
+            timer, memory.waypoints, bounds, inputs.latitude_deg[t], inputs.longitude_deg[t], run.row
+        )
+    return is_called(timer)
 
 
 @equation

@@ -11,6 +11,7 @@ from stream.blocks import Array, Estimates, Flag, Integers, Mask, Ticks
 class Inputs(NamedTuple):
     """Each field before `soc` is taken from the field of that name in `Ticks`."""
 
+    time_s: Array
     gap_s: Array
     current_a: Array
     current_std_a: Array
@@ -34,9 +35,13 @@ class Inputs(NamedTuple):
     current_confirmed: Mask  # (T,)
     covered_s: Array  # (T,)
     temperature_peak_c: Array  # (T,) infinite if the sampler takes no reading back
+    latitude_deg: Array  # (T,)
+    longitude_deg: Array  # (T,)
+    lap_signal: Array  # (T,)
 
 
 _from_ticks = attrgetter(*Inputs._fields[: Inputs._fields.index("soc")])
+_of_track = attrgetter("latitude_deg", "longitude_deg", "lap_signal")
 
 
 def gather_inputs(ticks: Ticks, estimates: Estimates, dt_s: float) -> Inputs:
@@ -60,6 +65,7 @@ def gather_inputs(ticks: Ticks, estimates: Estimates, dt_s: float) -> Inputs:
         np.ones(len(soc), dtype=np.bool_) if confirmed is None else confirmed,
         np.full(len(soc), dt_s) if ticks.covered_s is None else ticks.covered_s,
         np.full(len(soc), np.inf) if peak_c is None else peak_c,
+        *(np.full(len(soc), np.nan) if each is None else each for each in _of_track(ticks)),
     )
     # Numba would compile the kernel again for an array that is not contiguous, or not writeable.
     return Inputs._make(each if each.flags.carray else each.copy() for each in arrays)

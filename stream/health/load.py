@@ -11,6 +11,7 @@ from stream.models.circuit import Circuit, relax
 from stream.records import UNKNOWN, Record
 
 IDLE_C_RATE = 0.1  # pumps, fans and a sensor's offset stay below it
+STANDING_C_RATE = 0.3  # they may reach this, where the speed shows that the car stands
 MOVING_M_S = 1.0  # a slower car is being pushed, or its speed signal is noise
 STOP_S = 15.0  # a shorter pause is part of driving
 UNDER_WAY_S = 60.0  # of driving; a stop before that is the wait for the start
@@ -19,12 +20,14 @@ LONGEST_ODOMETER_STEP_M = 25_000.0  # more than a whole endurance, so a longer s
 MEAN_TAU_S = 500.0  # of driving: several laps, yet short enough for a change of pace to show
 PEAK_SPAN_SOC = 0.01  # one peak is kept for each such share of the capacity drawn
 PEAKS = 64  # the number kept, which covers about two thirds of a discharge
+LEAST_EXCESS = 0.01  # of the energy; less above the power limit would not move the forecast
 NEVER_S = 1e9  # the time since something that has not happened
 
 
 class Load(Record):
     driven_s: float = 0.0  # since the start, with short pauses but without the present one
     stopped_s: float = 0.0  # in stops since the start, without the present one
+    stops: int = 0  # the number of those
     pause_s: float = 0.0  # the length of the present pause; 0 while driving
     since_discharge_s: float = NEVER_S  # separates regeneration from charging
     travelled_m: float = UNKNOWN  # since the start; unknown until a speed or an odometer arrives
@@ -33,6 +36,7 @@ class Load(Record):
     # Sums over the driving time, which fade with MEAN_TAU_S. Divide by the first to get a mean.
     recent_s: float = 0.0
     recent_energy_j: float = 0.0  # given by the mean cell
+    recent_excess_j: float = 0.0  # the part of that above the power limit
     recent_heat_j: float = 0.0  # made by the mean cell
     recent_distance_m: float = 0.0
 
@@ -68,7 +72,7 @@ def count_distance(load: Load, speed_m_s: float, odometer_m: float, gap_s: float
 def count_time(load: Load, c_rate: float, speed_m_s: float, gap_s: float, dt_s: float) -> bool:
     """Count the time that has passed as driving or as standing. Return whether the car is driving."""
     load.pause_s += gap_s if np.isfinite(gap_s) else 0.0
-    discharging = c_rate > IDLE_C_RATE
+    discharging = c_rate > (STANDING_C_RATE if abs(speed_m_s) <= MOVING_M_S else IDLE_C_RATE)
     load.since_discharge_s = 0.0 if discharging else load.since_discharge_s + dt_s
     regenerating = c_rate < -IDLE_C_RATE and load.since_discharge_s < LONGEST_REGENERATION_S
     if not (discharging or regenerating or abs(speed_m_s) > MOVING_M_S):
@@ -79,9 +83,15 @@ def count_time(load: Load, c_rate: float, speed_m_s: float, gap_s: float, dt_s: 
         load.recent_s += load.pause_s
     elif load.driven_s > UNDER_WAY_S:
         load.stopped_s += load.pause_s
+        load.stops += 1
     load.pause_s = 0.0
     load.driven_s += dt_s
     return True
+
+
+def exceeds_limit(load: Load) -> bool:
+    """Whether keeping to the power limit would change the recent driving."""
+    return load.recent_excess_j > LEAST_EXCESS * abs(load.recent_energy_j)
 
 
 def count_withdrawn_time(load: Load, c_rate: float, distance_m: float, span_s: float) -> None:
@@ -104,7 +114,13 @@ def update_lagged_power(circuit: Circuit, lagged_w: Array, power_w: float, dt_s:
 
 @equation
 def update_means(
-    load: Load, power_moments: Array, lagged_w: Array, heat_w: float, step_m: float, dt_s: float
+    load: Load,
+    power_moments: Array,
+    lagged_w: Array,
+    limit_w: float,
+    heat_w: float,
+    step_m: float,
+    dt_s: float,
 ) -> None:
     """Add a tick of driving to the fading sums.
 
@@ -114,6 +130,7 @@ def update_means(
     power_w = lagged_w[0]
     load.recent_s = decay * load.recent_s + dt_s
     load.recent_energy_j = decay * load.recent_energy_j + power_w * dt_s
+    load.recent_excess_j = decay * load.recent_excess_j + max(power_w - limit_w, 0.0) * dt_s
     load.recent_heat_j = decay * load.recent_heat_j + heat_w * dt_s
     load.recent_distance_m = decay * load.recent_distance_m + step_m
     for k in range(len(lagged_w)):

@@ -12,6 +12,8 @@ from stream.health.bounds import Bounds
 from stream.health.cell_model import Cell, Shared
 from stream.health.checkpoint import Checkpoint, new_checkpoint
 from stream.health.extremes import PERIODS, Extremes, Period
+from stream.health.laps.timer import Timer
+from stream.health.laps.trail import WAYPOINTS, Waypoint
 from stream.health.limits import LIMITS, HeatBudget, new_searches
 from stream.health.load import PEAKS, Load
 from stream.health.totals import RULE_WINDOW_S, RuleSample, Totals
@@ -46,6 +48,7 @@ class Run(Record):
     heat_budget: HeatBudget
     interval: Interval
     pack_alarms: PackAlarms
+    lap_timer: Timer
 
 
 class Memory(NamedTuple):
@@ -66,6 +69,7 @@ class Memory(NamedTuple):
     periods: Records  # (PERIODS,) Period
     cell_alarms: Records  # (N,) CellAlarms
     cell_flags: Integers  # (N,)
+    waypoints: Records  # Waypoint: a ring buffer, which is empty in a car without GPS
     searches: Records  # (L,) Search
     branch_shares: Array  # (L, B) constant: how far each branch follows a step within each limit's time
     scratch_a: Array  # (B,) trial values of `branch_a`
@@ -93,6 +97,7 @@ def new_memory(circuit: Circuit, bounds: Bounds, cells: int) -> Memory:
         periods=new_records(Period, PERIODS),
         cell_alarms=new_records(CellAlarms, cells),
         cell_flags=np.zeros(cells, dtype=np.int32),
+        waypoints=new_records(Waypoint, WAYPOINTS if bounds.has_gps else 0),
         searches=searches,
         branch_shares=branch_shares,
         scratch_a=np.zeros(branches),

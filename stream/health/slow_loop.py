@@ -10,6 +10,7 @@ import numpy as np
 from stream.blocks import Array, Estimates, Flag, Integers, Layout, State, Ticks
 from stream.columns import Cause
 from stream.config.pack import Pack
+from stream.health.advice import advise_driver, forecast_laps
 from stream.health.alarms import check_forecasts
 from stream.health.bounds import resolve_bounds
 from stream.health.cell_estimates import CellEstimates
@@ -18,9 +19,12 @@ from stream.health.checkpoint import Counted, SavedFields, restore_counts
 from stream.health.energy import EnergyForecast
 from stream.health.fast_loop import BAD_CURRENT, slow_loop_is_due
 from stream.health.findings import FEWEST_CELLS, FINDING_FLAGS, Findings
-from stream.health.finish import Finish, forecast_finish
+from stream.health.finish import Finish, forecast_capped, forecast_finish, forecast_temperature
+from stream.health.laps.counter import LapCounter
 from stream.health.load import IDLE_C_RATE, STOP_S, UNDER_WAY_S, count_withdrawn_time
 from stream.health.memory import Run, forget_recent_current, new_memory, state_of
+from stream.health.outlook import judge_outlook
+from stream.health.pace import pace_of
 from stream.health.thermal import Thermal
 from stream.health.totals import count_lost_current
 from stream.models.circuit import build_circuit
@@ -63,11 +67,13 @@ class SlowLoop:
         self.findings = Findings(self.bounds, layout.cells)
         self.thermal = Thermal()
         self.energy = EnergyForecast(self.circuit, self.bounds, self.memory, self.thermal, middle_v)
+        self.laps = LapCounter(self.bounds, self.memory.run["lap_timer"], self.memory.waypoints, self.run.row)
         self.state: State = {
             **state_of(self.memory),
             **self.findings.state,
             **self.thermal.state,
             **self.energy.state,
+            **self.laps.state,
             "finish": new_records(Finish),
             "comparison": new_records(Comparison),
         }
@@ -112,7 +118,7 @@ class SlowLoop:
         usable_ah = self.energy.update(now, elapsed_s if steady else inf)
         if ticks.gap_s[t] == inf and run.load.pause_s >= SWITCHED_OFF_S and run.load.driven_s > UNDER_WAY_S:
             self.finish.switched_off = True
-        forecast_finish(self.bounds, run.load, self.thermal, self.finish, run.row)
+        self._forecast_race()
 
         # The first update after a start or a gap adds no time to the alarms' timers.
         observed_s = min(elapsed_s, run.interval.length_ticks * dt_s)
@@ -136,6 +142,7 @@ class SlowLoop:
             count_withdrawn_time(run.load, c_rate, run.load.travelled_m - counted.load.travelled_m, span_s)
             if counted.slow_loop_saved:
                 self._learned.restore()
+            self.laps.take_back(span_s)
             counted.unconfirmed = False
         if isfinite(true_charge_ah):
             run.row.charge_ah += true_charge_ah
@@ -143,6 +150,21 @@ class SlowLoop:
         else:
             count_lost_current(run.totals, LOST_C_RATE * self.circuit.capacity_ah, span_s)
         forget_recent_current(memory)
+
+    def _forecast_race(self) -> None:
+        bounds = self.bounds
+        load = self.run.load
+        row = self.run.row
+        finish = self.finish
+        pace = pace_of(bounds, load, row.energy_kwh, self.laps)
+        heating_k_s = load.recent_heat_j / max(load.recent_s, bounds.dt_s) / bounds.heat_j_per_k
+        race_laps = self.laps.race_laps if isfinite(bounds.laps) else UNKNOWN
+        forecast_finish(bounds, load, pace, race_laps, finish, row)
+        forecast_capped(bounds, load, finish, self.energy.cut_off.capping_gain_kwh, row)
+        forecast_temperature(self.thermal, heating_k_s, finish.driving_left_s, row)
+        row.finish_outlook = judge_outlook(load, finish, row)
+        forecast_laps(bounds, pace, finish, self.thermal, heating_k_s, row)
+        advise_driver(bounds, pace, finish, self.thermal, heating_k_s, row)
 
     def _update_heat_budget(self, now: CellEstimates, elapsed_s: float) -> None:
         budget = self.run.heat_budget

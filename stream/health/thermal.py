@@ -8,6 +8,7 @@ b is the cooling. c is the extra cooling of a pack that started above the air's 
 A Kalman filter estimates (T, a, b, c). It is linear, because the cooling term uses the measured T.
 """
 
+from math import inf, log1p
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +92,18 @@ class Thermal:
     def rise_k(self, heating_k_s: float, after_s: Value) -> Value:
         """How much warmer the sensor will be after driving on for this long."""
         return (self.heating_gain * heating_k_s - self.cooling_k_s) * self._effective_s(after_s)
+
+    def time_until_s(self, heating_k_s: float, temperature_c: float) -> float:
+        """The inverse of `rise_k`. It is infinite if the sensor levels off below that temperature."""
+        rate_k_s = self.heating_gain * heating_k_s - self.cooling_k_s
+        per_s = max(self._estimate.cooling_per_s, LEAST_COOLING_PER_S)
+        spare_k = max(temperature_c - self.temperature_c, 0.0)
+        return -log1p(-per_s * spare_k / rate_k_s) / per_s if rate_k_s > per_s * spare_k else inf
+
+    def heating_to_reach(self, temperature_c: float, after_s: float) -> float:
+        """The `heating_k_s` that brings the sensor to this temperature in this time."""
+        rate_k_s = (temperature_c - self.temperature_c) / self._effective_s(after_s) + self.cooling_k_s
+        return rate_k_s / self.heating_gain if self.heating_gain else inf
 
     def rise_std_k(self, heating_k_s: float, after_s: float) -> float:
         mean_c = self.temperature_c + MEAN_RISE_SHARE * self.rise_k(heating_k_s, after_s)

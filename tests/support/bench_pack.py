@@ -25,8 +25,8 @@ def resistor_cell():
     return CellFile.model_validate({**values, "voltage_min_v": EMPTY_V, "ratings": {"mass_kg": 0.07}})
 
 
-def assessor_for(cells=6, *, speed=False, representative=None, mapped=False, **settings):
-    quantities = frozenset({Quantity.CURRENT, Quantity.CELL_VOLTAGE, *([Quantity.SPEED] * speed)})
+def assessor_for(cells=6, *, speed=False, sends=(), representative=None, mapped=False, **settings):
+    quantities = frozenset({Quantity.CURRENT, Quantity.CELL_VOLTAGE, *([Quantity.SPEED] * speed), *sends})
     layout = Layout(
         1 if representative else cells, quantities, representative, (), tuple(range(cells * mapped))
     )

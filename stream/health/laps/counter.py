@@ -224,6 +224,9 @@ class LapCounter:
         """The car is lapping, but not through the gate: it has gone past once, or needs a gate here."""
         timer = self.timer
         lap = self.open
+        if timer.source > Source.DISTANCE and self.share_driven < OVERDUE_SHARE:
+            timer.trail.loop_m = UNKNOWN  # the loop is a part of the lap
+            return
         found = survey(timer.trail, self._waypoints)
         marks = found.waypoints["mark"]
         loop_m = marks["distance_m"][found.rejoined] - marks["distance_m"][found.joined]
@@ -247,9 +250,9 @@ class LapCounter:
             lap.race_laps += self._share(first)
         else:
             self.table.change_track()
-            loop_s = rejoined.driven_s - joined.driven_s
             unseen_s = joined.unfixed_s if timer.source == Source.NONE else 0.0  # before the first fix
-            lap.race_laps = (first.driven_s - joined.driven_s + unseen_s) / loop_s
+            lap.race_laps = (first.distance_m - joined.distance_m) / lap.loop_m
+            lap.race_laps += unseen_s / (rejoined.driven_s - joined.driven_s)
             lap.out_lap_m = lap.out_lap_s = 0.0
         self._timer["found_gate"] = found.gate
         timer.set_gate.ahead_east = UNKNOWN  # it may first have been passed the wrong way
@@ -315,5 +318,6 @@ class LapCounter:
         lap = self.open
         usual = self.table.usual()
         self.timer.usual_m_s = np.fmax(usual.distance_m / usual.duration_s, 0.0)
+        self.timer.schedule_m = lap.start.distance_m - self.timer.usual_m_s * lap.start.driven_s
         wake_m = lap.start.distance_m + self.usual_m * (OVERDUE_SHARE if lap.overdue else 1.0)
         self.timer.wake_m = wake_m if lap.number and isfinite(wake_m) else inf

@@ -13,6 +13,7 @@ from stream.health.laps.marks import Mark
 from stream.records import UNKNOWN, Record
 
 STEP_M = 5.0  # a shorter move is too near a receiver's noise to show a direction
+STEP_S = 0.45  # likewise: the noise of more steps would add up to distance
 FASTEST_M_S = 60.0  # a fix that needs more to be reached is a jump
 JUMP_M = 10.0  # what noise may add to that
 LONGEST_JUMP_S = 3.0  # after this, the fixes are believed, and the earlier position was the false one
@@ -87,14 +88,14 @@ def take_position(gps: Receiver, latitude_deg: float, longitude_deg: float, may_
 @equation
 def take_step(gps: Receiver, now: Mark) -> bool:
     """Return whether the latest fix ends a step."""
-    step_m = apart_m(gps.head, gps.fix)
-    if step_m < STEP_M:
+    has_tail = np.isfinite(gps.head.east_m)
+    if has_tail and (apart_m(gps.head, gps.fix) < STEP_M or now.time_s - gps.head_mark.time_s < STEP_S):
         return False
     gps.tail = gps.head
     gps.tail_mark = gps.head_mark
     gps.head = gps.fix
     gps.head_mark = now
-    return step_m >= STEP_M  # false without an earlier position
+    return has_tail
 
 
 @equation

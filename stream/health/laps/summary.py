@@ -73,5 +73,5 @@ def laps_lack(counter: LapCounter, bounds: Bounds) -> str | None:
             "No lap was found: GPS gave no new position for most of the drive. Check its antenna and cable."
         )
     if timer.source == Source.NONE and isnan(bounds.gate_latitude_deg):
-        return "No lap was found: the car has not driven the same loop one and a half times."
+        return "No lap was found: the car has not driven the same loop twice."
     return "The car has not completed a lap."

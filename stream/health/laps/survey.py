@@ -1,4 +1,4 @@
-"""Placing a gate on a loop that the car has just driven one and a half times."""
+"""Placing a gate on a loop that the car has driven, and is driving again."""
 
 from typing import NamedTuple, TypeAlias
 

@@ -19,6 +19,7 @@ STEADY_S = 2.0  # a lap signal changes after a rest; a running lap time never re
 COASTING_S = 5.0  # a car whose only sign of motion is its current may go this long without any
 POINT_GATE_HALF_WIDTH_M = 12.0  # around a gate that is set as one point
 GATE_MARGIN_M = 5.0  # beyond each end of a gate that is set as a line, for the receiver's error
+MOST_CATCHING_UP = 1.6  # times the usual speed, for a car that is placed by its lap time in a drop-out
 NO_FIX_S = 30.0  # of driving without a position, before that is an event
 
 
@@ -51,6 +52,7 @@ class Timer(Record):
     standing: bool = True
     travelled_m: float = UNKNOWN  # the car's own distance, one tick ago
     usual_m_s: float = 0.0  # the mean speed of a usual lap
+    schedule_m: float = 0.0  # add that times `driven_s` for where a usual lap would have brought the car
     wake_m: float = np.inf  # `counter` is called once the car has moved this far
     source: Source = Source.NONE
     signal: float = UNKNOWN  # the lap signal's latest value
@@ -90,7 +92,8 @@ def mark_tick(
     if bounds.has_gps and timer.gps.age_s > DROP_OUT_S and load.pause_s < COASTING_S:
         now.unfixed_s += driven_s
         if step_m == 0.0:  # the speed comes from the same receiver, or there is none
-            step_m = timer.usual_m_s * driven_s
+            behind_m = timer.schedule_m + timer.usual_m_s * now.driven_s - now.distance_m
+            step_m = min(max(behind_m, 0.0), MOST_CATCHING_UP * timer.usual_m_s * driven_s)
     now.distance_m += step_m
     widen(timer.peaks, row.power_kw, row.cell_voltage_min_v, row.temperature_max_c)
     widen(timer.trail.peaks, row.power_kw, row.cell_voltage_min_v, row.temperature_max_c)

@@ -9,7 +9,7 @@ from stream.health.laps.gps import Point, apart_m
 from stream.health.laps.marks import Mark, Peaks, clear
 from stream.records import UNKNOWN, Record, Records
 
-WAYPOINTS = 400  # a lap and a half must fit, so laps of up to four minutes are found
+WAYPOINTS = 400  # nearly two laps must fit, so laps of up to three and a half minutes are found
 WAYPOINT_S = 0.95  # between two of them; under a second, so that a 1 Hz receiver's fixes all count
 SAME_PATH_M = 12.0  # the track's width plus a receiver's drift over one lap
 SAME_DIRECTION = 0.5  # a cosine; so the other leg of a hairpin, or a crossing, is no match
@@ -17,7 +17,7 @@ LEAST_LAG_M = 40.0  # the path just behind the car is no earlier pass
 LAG_TOLERANCE = 0.15  # of the loop, for other lines through the corners and for drop-outs
 LONGEST_DETOUR_M = 60.0  # off the earlier path for longer, the car has left it
 SHORTEST_LAP_M = 150.0  # a shorter loop is a skid pad, or a turn in the paddock
-CONFIRMING_SHARE = 0.5  # of the loop, driven again; a track that runs beside itself does so for less
+CONFIRMING_SHARE = 0.67  # of the loop, driven again; a track that runs beside itself does so for less
 
 
 class Waypoint(Record):
@@ -46,7 +46,7 @@ def clear_trail(trail: Trail) -> None:
 
 @equation
 def extend_trail(trail: Trail, waypoints: Records, at: Point, now: Mark) -> bool:
-    """Add a waypoint if one is due. Return whether the car has been round a loop, and half round again."""
+    """Add a waypoint if one is due. Return whether the car has been round a loop, and mostly round again."""
     last: Waypoint = waypoints[(trail.count - 1) % len(waypoints)]
     if trail.count > 0 and now.time_s - last.mark.time_s < WAYPOINT_S:
         return False

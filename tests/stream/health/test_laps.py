@@ -126,7 +126,7 @@ def test_a_run_without_laps_gets_none_and_says_why(path):
     assert not answer.pack["lap"].any()
     assert np.isnan(answer.pack["laps_left"]).all()
     assert lap_sentences(assessor.summary()) == [
-        "No lap was found: the car has not driven the same loop one and a half times."
+        "No lap was found: the car has not driven the same loop twice."
     ]
 
 

@@ -12,7 +12,6 @@ from stream.events import Event
 from stream.health.events import AlarmEvents
 from stream.health.fast_loop import advance
 from stream.health.inputs import gather_inputs
-from stream.health.laps.summary import laps_lack, summarise_laps
 from stream.health.slow_loop import SlowLoop
 from stream.health.summary import defer_to_history, summarise
 from stream.health.verdict import write_verdict
@@ -57,9 +56,6 @@ class Assessor:
         place of this run's own advice on those cells. `more` is added to the summary, for the verdict to use.
         """
         summary = summarise(self.slow_loop, self.pack.settings.race.distance_km is not None)
-        slow = self.slow_loop
-        summary |= {"laps": summarise_laps(slow.laps, slow.bounds, slow.run.row), **more}
-        if lack := laps_lack(slow.laps, slow.bounds):
-            summary["missing"]["laps"] = lack
+        summary |= more
         defer_to_history(summary, explained or {})
         return plain({"verdict": write_verdict(summary, self.slow_loop.full_kwh), **summary})

@@ -3,12 +3,15 @@
 The pack file gives the race's length for every run, though most runs are tests.
 """
 
+from collections.abc import Iterator, Mapping
 from math import isfinite, isnan
+from typing import Any
 
 from stream.columns import Outlook, PackRow
 from stream.health.finish import Finish
 from stream.health.load import Load
 from stream.health.usefulness import margin_is_useful
+from stream.health.wording import energy_text
 
 LEAST_PROGRESS = 0.15  # about three laps; an autocross or a shakedown is shorter
 LEAST_START_SOC = 0.6  # nobody starts a race with less, unless that is enough to finish
@@ -44,3 +47,19 @@ def why_no_race(load: Load, finish: Finish, row: PackRow) -> str | None:
     if (standing_s := load.stopped_s + load.pause_s) > LONGEST_STANDING_S:
         return f"the car has stood for {standing_s / 60:.0f} minutes"
     return None
+
+
+def power_cap_sentences(summary: Mapping[str, Any], full_kwh: float) -> Iterator[str]:
+    """[limits] power_kw caps nothing in the car, so the forecast does not assume that it will be kept."""
+    finish = summary["finish"]
+    capped_kwh = finish["capped_margin_kwh"]
+    if capped_kwh is not None and finish["outlook"] != Outlook.UNKNOWN.label:
+        limit_kw = summary["rules"]["power"]["limit"]
+        margin = (
+            f"{energy_text(abs(capped_kwh), full_kwh=full_kwh)} {'short' if capped_kwh < 0 else 'to spare'}"
+        )
+        yield (
+            f"That forecast is for the car as it was driven, above its limit of {limit_kw:g} kW. "
+            f"With the power clipped there, it would be roughly {margin}. "
+            "A cap also slows the car, which `packlens plan` simulates."
+        )

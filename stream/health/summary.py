@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from stream.blocks import Mask, Quantity
-from stream.columns import Cause
+from stream.columns import Cause, Outlook
 from stream.health.drawn import Drawn, drawn_so_far
 from stream.health.findings import FEWEST_CELLS, FINDING_DELAY, causes_of
-from stream.health.finish import LEAST_DRIVING_S
+from stream.health.laps.summary import laps_lack, summarise_laps
 from stream.health.limits import BOUND_BY, LIMITS, limits_of
+from stream.health.outlook import why_no_race
+from stream.health.pace import LEAST_DRIVING_S
 from stream.health.slow_loop import CONVERGENCE_S, INTERVAL_S, SlowLoop
 from stream.health.wording import ADVICE, cell_number, evidence
 
@@ -36,6 +38,7 @@ def summarise(slow: SlowLoop, wants_distance: bool) -> dict[str, Any]:
         "weakest_cells": order[:WEAKEST_CELLS],
         "representative": slow.layout.representative,
         "finish": _finish(slow),
+        "laps": summarise_laps(slow.laps, slow.bounds, slow.run.row),
         "energy": _energy(slow, drawn),
         "limits": _limits(slow),
         "rules": _rules(slow, drawn),
@@ -67,16 +70,11 @@ def _finish(slow: SlowLoop) -> dict[str, Any]:
     finish = slow.finish
     margin = finish.margin_kwh if finish.finished else row.finish_margin_kwh
     std = finish.margin_std_kwh if finish.finished else row.finish_margin_std_kwh
-    if finish.finished:
-        outlook = "finished"
-    elif isnan(margin):
-        outlook = "unknown"
-    elif abs(margin) < 2 * (std if isfinite(std) else row.energy_forecast_std_kwh):
-        outlook = "marginal"
-    else:
-        outlook = "finishes" if margin > 0 else "falls short"
+    outlook = Outlook(row.finish_outlook)
+    no_race = outlook == Outlook.NOT_A_RACE
     return {
-        "outlook": outlook,
+        "outlook": outlook.label,
+        "not_a_race_because": why_no_race(slow.run.load, finish, row) if no_race else None,
         "race_distance_km": slow.bounds.distance_m / 1000,
         "race_duration_s": slow.bounds.duration_s,
         "progress": row.race_progress,
@@ -85,6 +83,7 @@ def _finish(slow: SlowLoop) -> dict[str, Any]:
         "driving_left_s": finish.driving_left_s,
         "margin_kwh": margin,
         "margin_std_kwh": std,
+        "capped_margin_kwh": row.capped_margin_kwh,
         "mean_power_kw": row.mean_power_kw,
         "target_power_kw": row.target_power_kw,
         "energy_forecast_kwh": row.energy_forecast_kwh,
@@ -198,6 +197,7 @@ def _missing(slow: SlowLoop, drawn: Drawn, wants_distance: bool) -> dict[str, st
         "charge": _charge_lacks(slow, drawn),
         "energy_left": _energy_left_lacks(slow),
         "finish": _finish_lacks(slow, wants_distance),
+        "laps": laps_lack(slow.laps, slow.bounds),
         "temperature": _temperature_lacks(slow),
         "hot_cells": _hot_cells_lack(slow),
         "cells": _cells_lack(slow, drawn),
@@ -240,13 +240,18 @@ def _energy_left_lacks(slow: SlowLoop) -> str | None:
 
 
 def _finish_lacks(slow: SlowLoop, wants_distance: bool) -> str | None:
-    if not isnan(slow.run.row.finish_margin_kwh):
+    if slow.run.row.finish_outlook != Outlook.UNKNOWN:
         return None
     load = slow.run.load
     start = "The finish cannot be forecast"
-    if isnan(slow.bounds.duration_s):
+    if not isnan(slow.run.row.finish_margin_kwh):
+        return f"{start} yet: its interval is too wide to be of use. A few more laps would tell."
+    if isnan(slow.bounds.duration_s) and not isnan(slow.bounds.laps):
+        if isnan(slow.laps.race_laps) or not slow.laps.table.usual().laps:
+            return f"{start} in laps before a flying lap has been driven."
+    elif isnan(slow.bounds.duration_s):
         if not wants_distance:
-            return f"{start} without the race's length: set [race] distance_km or duration_s."
+            return f"{start} without the race's length: set [race] distance_km or duration_s, or laps."
         if isnan(slow.bounds.distance_m):
             return f"{start} without a speed: set [signals] speed or distance, or else [race] duration_s."
         if isnan(load.travelled_m):

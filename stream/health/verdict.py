@@ -6,6 +6,8 @@ from typing import Any
 
 from stream.formatting import plus_minus
 from stream.health.cell_verdict import cell_sentences
+from stream.health.laps.sentences import lap_sentences
+from stream.health.outlook import power_cap_sentences
 from stream.health.usefulness import temperature_is_useful
 from stream.health.wording import energy_text
 from stream.plain import plain
@@ -44,7 +46,9 @@ def write_verdict(summary: Summary, full_kwh: float) -> list[str]:
         *_broken_rules(summary["rules"]),
         *_energy(summary, full_kwh),
         *(() if ending["abnormal"] else ending["sentences"]),
+        *lap_sentences(summary),
         *_practice(summary["finish"], full_kwh),
+        *power_cap_sentences(summary, full_kwh),
         *_heat(summary),
         *_kept_rules(summary),
         *cell_sentences(summary, full_kwh),

@@ -149,7 +149,11 @@ class LapCounter:
         ):
             return
         else:
-            yield self._close(mark, estimated, self._take_peaks(), self._spans(source, end))
+            spans = self._spans(source, end)
+            if spans == 2 and lap.overdue:
+                yield self._close_at_due(estimated=True)
+                spans = 1
+            yield self._close(mark, estimated, self._take_peaks(), spans)
         timer.source = source
         clear_trail(timer.trail)
         self._plan_wake()
@@ -245,13 +249,16 @@ class LapCounter:
         lap = self.open
         marks = found.waypoints["mark"]
         peaks = found.waypoints["peaks"]
-        joined, first, rejoined = (view(Mark, marks, k) for k in (found.joined, found.first, found.rejoined))
+        crossed = [between(marks[k - 1 : k], marks[k : k + 1], share) for k, share in found.crossings]
+        first = view(Mark, crossed[0])
+        joined = view(Mark, marks, found.joined)
+        rejoined = view(Mark, marks, found.rejoined)
         if same_track or (timer.source == Source.NONE and lap.race_laps):
             lap.race_laps += self._share(first)
         else:
             self.table.change_track()
             unseen_s = joined.unfixed_s if timer.source == Source.NONE else 0.0  # before the first fix
-            lap.race_laps = (first.distance_m - joined.distance_m) / lap.loop_m
+            lap.race_laps = max(first.distance_m - joined.distance_m, 0.0) / lap.loop_m
             lap.race_laps += unseen_s / (rejoined.driven_s - joined.driven_s)
             lap.out_lap_m = lap.out_lap_s = 0.0
         self._timer["found_gate"] = found.gate
@@ -259,11 +266,9 @@ class LapCounter:
         timer.source = Source.FOUND_GATE
         if place_deg := gate_deg(timer, self._bounds):
             yield describe_gate(*place_deg, lap.loop_m)
-        self._begin(marks[found.first : found.first + 1], estimated=False)
-        since = found.first + 1
-        if found.second is not None:
-            k = found.second
-            mark = between(marks[k - 1 : k], marks[k : k + 1], found.share)
+        self._begin(crossed[0], estimated=False)
+        since = found.crossings[0][0]
+        for (k, _), mark in zip(found.crossings[1:], crossed[1:], strict=True):
             yield self._close(
                 mark, marks["unfixed_s"][k] > marks["unfixed_s"][k - 1], combined(peaks[since:k])
             )

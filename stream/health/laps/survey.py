@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from stream.blocks import Array
 from stream.health.laps.gps import LEAST_ALIGNMENT, Gate, Point, crossing
-from stream.health.laps.trail import Trail
+from stream.health.laps.trail import LAG_TOLERANCE, Trail
 from stream.records import Records, new_records, view
 
 # The gate reaches half way to the nearest other stretch that is driven the same way, within these bounds.
@@ -25,9 +25,7 @@ class Survey(NamedTuple):
     waypoints: Records  # the trail in order
     joined: int  # the waypoint at which the car came onto the loop
     rejoined: int  # the one at which it came by there again
-    first: int  # the one that the gate stands on
-    second: int | None  # the one after the second crossing, if the car has come that far
-    share: float  # of the step to that one
+    crossings: list[tuple[int, float]]  # of the gate: the next waypoint, and the share of the step to it
 
 
 def survey(trail: Trail, ring: Records) -> Survey:
@@ -51,11 +49,13 @@ def survey(trail: Trail, ring: Records) -> Survey:
     gate["ahead_north"] = ahead[best].imag
     line = view(Gate, gate)
     at = waypoints["at"]
-    for k in np.flatnonzero(waypoints["path_m"] > waypoints["path_m"][first] + 0.75 * trail.loop_m).tolist():
+    laps_away = np.abs(waypoints["path_m"] - waypoints["path_m"][first]) / trail.loop_m
+    crossings = [(first, 1.0)]
+    for k in (np.flatnonzero(np.abs(laps_away[1:] - 1.0) < LAG_TOLERANCE) + 1).tolist():
         share = crossing(line, view(Point, at, k - 1), view(Point, at, k))
-        if np.isfinite(share):
-            return Survey(gate, waypoints, joined, rejoined, first, k, share)
-    return Survey(gate, waypoints, joined, rejoined, first, None, np.nan)
+        if np.isfinite(share) and all((k < first) != (other < first) for other, _ in crossings[1:]):
+            crossings.append((k, share))
+    return Survey(gate, waypoints, joined, rejoined, sorted(crossings))
 
 
 def _room_m(path_m: Array, place: Vectors, ahead: Vectors, loop_m: float) -> Array:

@@ -6,8 +6,7 @@ import numpy as np
 
 from stream.sinks.display.scene import Scene
 
-WIDEST_STD = 0.25  # of the time; with more, "an hour" could be half of that
-USEFUL_STD_S = 150.0  # near the end, five minutes either way still say to stay by the charger
+WIDEST_SOC_STD = 0.1  # as on the flat part of an LFP cell's curve, where the time would be a guess
 
 
 def time_to_full_s(scene: Scene) -> tuple[float, float] | None:
@@ -25,9 +24,10 @@ def time_to_full_s(scene: Scene) -> tuple[float, float] | None:
     if np.isnan(room).all() or not scene.car.charging_a > 0.0:
         return None
     first = np.nanargmin(room * capacity_ah)
+    if scene.cells("soc_std")[first] > WIDEST_SOC_STD:
+        return None
     s_per_ah = 3600.0 / scene.car.charging_a
     time_s = float(room[first] * capacity_ah[first] * s_per_ah)
     soc_part_ah = scene.cells("soc_std")[first] * capacity_ah[first]
     capacity_part_ah = room[first] * np.nan_to_num(scene.cells("capacity_std_ah")[first])
-    std_s = math.hypot(soc_part_ah, capacity_part_ah) * s_per_ah
-    return None if std_s > max(WIDEST_STD * time_s, USEFUL_STD_S) else (time_s, std_s)
+    return time_s, math.hypot(soc_part_ah, capacity_part_ah) * s_per_ah

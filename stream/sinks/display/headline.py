@@ -1,5 +1,6 @@
 """The one line that is read first."""
 
+import math
 from typing import NamedTuple
 
 from stream.columns import Outlook
@@ -8,6 +9,7 @@ from stream.sinks.display.charging import time_to_full_s
 from stream.sinks.display.numbers import energy, show
 from stream.sinks.display.scene import Activity, Scene, Tone
 
+WIDEST_TIME_STD = 0.25  # of the time to full; with more, as near the end, only its upper bound is of use
 OUTLOOKS: dict[int, tuple[str, Tone]] = {
     Outlook.FINISHES: ("ENERGY TO FINISH", "good"),
     Outlook.MARGINAL: ("TOO CLOSE TO CALL", "caution"),
@@ -73,5 +75,8 @@ def _charging(scene: Scene) -> str:
     if forecast is None:
         return "Time to full: the SOC is still too uncertain"
     time_s, std_s = forecast
-    minutes = plus_minus(time_s / 60, max(std_s / 60, 0.5), 0)
+    if std_s > WIDEST_TIME_STD * time_s:
+        minutes = f"under {math.ceil((time_s + 2 * std_s) / 60)}"
+    else:
+        minutes = plus_minus(time_s / 60, max(std_s / 60, 0.5), 0)
     return f"Forecast: full in {minutes} min at this current, later if the charger tapers"

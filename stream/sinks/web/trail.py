@@ -6,6 +6,8 @@ from collections.abc import Callable
 from itertools import takewhile
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from stream.blocks import Results
 
 SPAN_S = 600  # several laps; more would blur them on a phone
@@ -21,10 +23,10 @@ class Line(NamedTuple):
 
 
 LINES = (
-    Line("Power, kW", "peak", "power_kw", max, 1),
+    Line("Power, kW", "each second's peak", "power_kw", max, 1),
     Line("Cell voltage, V", "lowest", "cell_voltage_min_v", min, 3),
     Line("Cell voltage, V", "highest", "cell_voltage_max_v", max, 3),
-    Line("Hottest sensor, °C", "hottest", "temperature_max_c", max, 1),
+    Line("Hottest sensor, °C", "", "temperature_max_c", max, 1),
 )
 
 
@@ -35,8 +37,11 @@ class Trail:
         self._points: deque[Point] = deque(maxlen=SPAN_S)
 
     def add(self, results: Results) -> None:
-        columns = [results.pack[line.column][-10 * SPAN_S :].tolist() for line in LINES]
-        for time_s, *values in zip(results.time_s[-10 * SPAN_S :].tolist(), *columns, strict=True):
+        pack = results.pack
+        if results.layout and results.layout.representative:  # nothing is known of the highest cell
+            pack = {**pack, "cell_voltage_max_v": np.full(len(results), np.nan)}
+        columns = [pack[line.column].tolist() for line in LINES]
+        for time_s, *values in zip(results.time_s.tolist(), *columns, strict=True):
             second = math.floor(time_s)
             if not self._points or self._points[-1][0] != second:
                 self._points.append([second, *[None] * len(LINES)])

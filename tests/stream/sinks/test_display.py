@@ -171,6 +171,8 @@ def test_a_charge_shows_the_highest_cell_the_spread_and_the_time_to_full(pack):
         f"cell {voltage_v.argmax() + 1}, limit 4.2",
     )
     assert spread.value == f"{1000 * np.ptp(voltage_v):.0f} mV"
+    nearly = replace(scene, results=with_values(scene.results, {"soc": np.full(8, 0.98)}))
+    assert "full in under " in headline(nearly).detail
     unsure = replace(scene, results=with_values(scene.results, {"soc_std": np.full(8, 0.2)}))
     assert headline(unsure).detail == "Time to full: the SOC is still too uncertain"
 

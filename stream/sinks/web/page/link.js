@@ -40,7 +40,7 @@ function judgeAge() {
   const unansweredS = secondsSince(askedAt);
   const ageS = (newest.age_s ?? Infinity) + unansweredS;
   document.body.classList.toggle("stale", ageS > SETTINGS.stale_s || newest.ended);
-  let reason = newest.replay ? "The log has no battery data here." : "packlens runs, but hears no battery data.";
+  let reason = newest.replay ? "The replay brings no new battery data." : "packlens runs, but hears no battery data.";
   const wasFresh = (newest.age_s ?? Infinity) < SETTINGS.stale_s / 2;
   if (wasFresh || unansweredS > SETTINGS.stale_s) reason = "No answer from packlens. Trying again…";
   if (newest.ended) reason = newest.replay ? "The replay has ended." : "packlens was stopped. Trying again…";

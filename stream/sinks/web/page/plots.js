@@ -44,7 +44,9 @@ function makePlot(title, lines, spanS) {
     const path = svg.appendChild(document.createElementNS(SVG, "path"));
     path.setAttribute("d", trace(line.column, (value) => (100 * (high - value)) / (high - low)));
   }
-  const legend = lines.length > 1 ? `${lines[0].label} black, ${lines[1].label} blue` : lines[0].label;
+  const drawn = lines.filter((line) => points.some((point) => point[line.column] !== null));
+  let legend = lines.length > 1 ? "" : lines[0].label;
+  if (drawn.length > 1) legend = `${lines[0].label} black, ${lines[1].label} blue`;
   const scale = [high, low].map((value) => make("small", "", value.toFixed(digits)));
   const caption = make("figcaption", "", make("b", "", title), make("small", "", legend));
   return [make("figure", "", caption, make("div", "frame", svg, ...scale))];

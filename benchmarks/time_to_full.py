@@ -49,9 +49,7 @@ def main() -> None:
                 within.append(abs(errors_min[-1]) <= int(said["either_way"]))
     print(f"{charges} charges to full, looked at once a minute")
     print(f"{len(within)} times with an interval: the end fell within {np.mean(within):.0%} of them")
-    print(
-        f"  median error {np.median(errors_min):+.0f} min, mean absolute {np.mean(np.abs(errors_min)):.0f} min"
-    )
+    print(f"  median error {np.median(errors_min):+.0f} min, mean size {np.mean(np.abs(errors_min)):.0f} min")
     print(f"{len(below_bound)} upper bounds: {np.mean(below_bound):.0%} held")
 
 

@@ -36,11 +36,22 @@ class Quantity(IntEnum):
     LATITUDE = 10  # degrees north
     LONGITUDE = 11  # degrees east
     LAP = 12  # a lap counter or a beacon, as sent
-    CAR_SIGNAL = 13  # a state or a fault, as sent; the index is its place in `Layout.car_signals`
+    CAR_SIGNAL = 13  # a state or a fault; the index is ROLES times its place in `car_signals`, plus a Role
 
 
 # The quantities below this number are the battery's, which the sampler checks for faults and silence.
 BATTERY_QUANTITIES = Quantity.LATITUDE.value
+
+
+class Role(IntEnum):
+    """What a CAR_SIGNAL reading holds."""
+
+    VALUE = 0  # as sent; NaN where a fault signal says that there is none
+    SEVERITY = 1  # 1 if the fault of the same frame is only a warning
+    DETAIL = 2  # a number to quote with it
+
+
+ROLES = len(Role)
 
 
 class Flag(IntEnum):
@@ -101,6 +112,28 @@ class Readings:
 
 
 @dataclass(frozen=True)
+class CarSignal:
+    """What the values of one of the car's own states or faults mean."""
+
+    name: str
+    rank: int  # its entry's place in the pack file; of simultaneous faults, the earliest is named first
+    labels: Mapping[int, str] = field(hash=False)  # by value; for a word of fault bits, by bit
+    mask: int = 0  # the bits that count; 0 for all
+    # A state
+    faults: frozenset[int] = frozenset()  # the values that are faults
+    closed: frozenset[int] = frozenset()  # those that say that the contactors are closed
+    open: frozenset[int] = frozenset()  # and that they are open
+    is_contactor: bool = False  # [signals] contactor reads the same signal
+    # A fault
+    is_fault: bool = False
+    is_flag: bool = False  # it is set or not, so its name says all
+    first_bit: int | None = None  # for a word of fault bits, the number of its lowest
+    idle: int = 0  # that word while nothing is wrong
+    warnings: frozenset[int] = frozenset()  # the values or bits that only warn
+    detail: str = ""  # the name of the signal that is quoted with it
+
+
+@dataclass(frozen=True)
 class Layout:
     """What a car sends, once its pack file has been matched to its DBC or table."""
 
@@ -111,6 +144,7 @@ class Layout:
     representative: Literal["lowest cell", "pack voltage"] | None = None
     sensor_names: tuple[str, ...] = ()  # one for each temperature sensor
     sensor_of_cell: tuple[int, ...] = ()  # (N,) -1 for the median of all; empty without a map
+    car_signals: tuple[CarSignal, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,14 @@ class Event:
     ends: Severity | None = field(default=None, compare=False)  # if "cleared": the severity that began
 
 
+@dataclass(frozen=True)
+class CarEvent(Event):
+    """An event about one of the car's own signals, or about a stop."""
+
+    signal: str = ""
+    label: str = ""  # the state, the fault or how the run ended, in a few words
+
+
 @unique
 class Kind(Enum):
     """A condition: the `kind` that it is published under, and its severity.
@@ -63,6 +71,10 @@ class Kind(Enum):
     CONTACTOR = "contactor", "info"
     CAR_STATE = "car_state", "info"
     CAR_FAULT = "car_fault", "warning"
+    CAR_WARNING = "car_fault", "info"
+    SHUTDOWN = "stop", "critical"
+    LOAD_ENDED = "stop", "warning"
+    ORDINARY_STOP = "stop", "info"
 
     # Storage
     STATE_SET_ASIDE = "state_set_aside", "warning"

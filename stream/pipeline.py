@@ -1,6 +1,7 @@
 """The synchronous core, the same in the car and in a replay: frames in, estimates out."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -18,6 +19,7 @@ from stream.learning.profile import Profile
 from stream.records import flatten
 from stream.sampling.sampler import NO_READINGS, Sampler
 from stream.sampling.timeline import MICROSECONDS
+from stream.stops.watch import StopWatcher
 from stream.storage.migrations.fields import stage_of
 from stream.storage.restoring import (
     basis_of,
@@ -46,7 +48,9 @@ class Pipeline:
         self.pack = pack
         self.decoder = decoder
         self.layout = decoder.layout
-        self.sampler = Sampler(pack, self.layout, from_table=not hasattr(decoder, "can_ids"))
+        from_table = not hasattr(decoder, "can_ids")
+        self.sampler = Sampler(pack, self.layout, from_table)
+        self.stops = StopWatcher(pack, self.layout, from_table)
         self.estimator = create_estimator(pack, self.layout.cells)
         self.assessor = Assessor(pack, self.layout)
         self.collector = Collector(pack, self.estimator.circuit, self.layout.cells)
@@ -68,19 +72,24 @@ class Pipeline:
         readings = self.decoder.decode(block) if len(block) else NO_READINGS
         for ticks in self.sampler.feed(block.time_s, readings, until_s):
             yield self._step(ticks)
+        self.stops.take_rest(self.sampler.readings, self.sampler.next_tick)
 
     def finish(self) -> Iterator[Results]:
         """Yield the last tick, which no later frame will complete."""
         for ticks in self.sampler.finish():
-            yield self._step(ticks)
+            yield self._step(ticks, is_last=True)
+
+    def summary(self, explained: Mapping[int, str] | None = None) -> dict[str, Any]:
+        """The answers at the latest tick, with the run's stops. `explained` is as for the assessor."""
+        return self.assessor.summary(explained) | self.stops.summary()
 
     def snapshot(self) -> State:
         """Copy all that the stages remember."""
-        return self._snapshot(self.sampler.state)
+        return self._snapshot(self.sampler.state, self.stops.state)
 
     def snapshot_to_resume(self) -> State:
         """Copy only what `resume` reads. The sampler's recent samples are half of a whole snapshot."""
-        return self._snapshot(self.sampler.state_to_resume())
+        return self._snapshot(self.sampler.state_to_resume(), self.stops.state_to_resume())
 
     @staticmethod
     def time_of(state: State) -> float:
@@ -102,6 +111,7 @@ class Pipeline:
                 raise ValueError(reason)
         for name, fields in stages.items():
             load_fields(fields, stage_of(stored, name))
+        self.stops.restore(stage_of(stored, "stops"))
 
     def resume(self, state: State, same_run: bool, gap_s: float = np.inf) -> str | None:
         """Carry on from a snapshot after a gap, on a new clock. ValueError if nothing of it fits.
@@ -114,6 +124,7 @@ class Pipeline:
             self.estimator, reason = carried_estimator(self.pack, self.layout.cells, self._basis, stored)
             if same_run:
                 load_fields(self.assessor.state, stage_of(stored, "assessor"))
+                self.stops.resume(stage_of(stored, "stops"))
             self.sampler.resume(stage_of(stored, "sampler"), same_run, gap_s)
             if not same_run:
                 self.estimator.begin_run()
@@ -133,15 +144,17 @@ class Pipeline:
     def _stage_states(self, sampled: State) -> dict[str, State]:
         return {"sampler": sampled, "estimator": self.estimator.state, "assessor": self.assessor.state}
 
-    def _snapshot(self, sampled: State) -> State:
-        stages = self._stage_states(sampled)
+    def _snapshot(self, sampled: State, watched: State) -> State:
+        stages = self._stage_states(sampled) | {"stops": watched}
         copies = {
             f"{name}.{key}": values.copy() for name, state in stages.items() for key, values in state.items()
         }
         return copies | self._basis | in_physical_units(self.estimator)
 
-    def _step(self, ticks: Ticks) -> Results:
+    def _step(self, ticks: Ticks, is_last: bool = False) -> Results:
         first_tick = self.sampler.next_tick - len(ticks)
+        if car_events := self.stops.step(ticks, first_tick, self.sampler.readings, is_last):
+            ticks = replace(ticks, events=(*ticks.events, *car_events))
         estimates = self.estimator.step(ticks)
         self.collector.step(ticks, estimates.events)
         assessment = self.assessor.step(ticks, estimates)

@@ -2,20 +2,45 @@
 
 from collections.abc import Iterator, Sequence
 
-from stream.events import Event, Kind
+from stream.bus.names import some
+from stream.events import CarEvent, Event, Kind
 from stream.run_time import format_run_time
-from stream.sampling.messages import ranges
+from stream.sampling.acknowledged import PREFIX, is_acknowledged
+from stream.sampling.messages import ranges, thermistor_named
 
 SHOWN_CURRENT_FAULTS = 3
+NAMED = 12  # thermistors or faults in one sentence
 
 
 def describe_sensor_faults(events: Sequence[Event]) -> Iterator[str]:
     """The sentences that summary.json holds under the key `doubts`."""
+    events = [event for event in events if not is_acknowledged(event)]
     yield from _current_faults(events)
     yield from _frozen_and_corrupt(events)
     yield from _voltage_faults(events)
     yield from _lost_signals(events)
     yield from _temperature_faults(events)
+
+
+def describe_acknowledged(events: Sequence[Event]) -> Iterator[str]:
+    """The sentences under `acknowledged`: the faults of this run that the pack file knows of."""
+    known = [event for event in events if is_acknowledged(event) and event.severity != "cleared"]
+    if thermistors := _thermistors(known):
+        yield f"Ignored while faulty, so a hot cell there would go unseen: {some(thermistors, NAMED)}."
+    if cells := sorted({event.cell for event in known if event.cell}):
+        yield f"Not monitored while faulty: the voltage of cell{'s' * (len(cells) > 1)} {ranges(cells)}."
+    if faults := dict.fromkeys(event.label for event in known if isinstance(event, CarEvent)):
+        yield f"The car reported {some(faults, NAMED)}."
+    others = [
+        event for event in known if not (event.cell or isinstance(event, CarEvent) or _thermistors([event]))
+    ]
+    firsts = {event.kind: event.message.removeprefix(PREFIX) for event in reversed(others)}
+    yield from reversed(firsts.values())
+
+
+def _thermistors(events: Sequence[Event]) -> list[str]:
+    """The names of those that the events are about, each once."""
+    return list(dict.fromkeys(filter(None, (thermistor_named(event.message) for event in events))))
 
 
 def _began(events: Sequence[Event], *kinds: Kind) -> list[Event]:
@@ -64,10 +89,10 @@ def _lost_signals(events: Sequence[Event]) -> Iterator[str]:
 
 def _temperature_faults(events: Sequence[Event]) -> Iterator[str]:
     faults = _began(events, Kind.TEMPERATURE_SENSOR_FAULT)
-    if len(faults) > 1:
+    if len(names := _thermistors(faults)) > 1:
         yield (
-            f"{len(faults)} thermistor faults were found, and a hot cell beside one of them would go "
-            "unseen. The events name them."
+            f"Thermistor faults were found in {some(names, NAMED)}, and a hot cell beside one of them would "
+            "go unseen. Mend them, or list them in the pack file as [acknowledged] thermistors."
         )
     elif faults:
         yield faults[0].message

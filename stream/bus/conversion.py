@@ -70,8 +70,8 @@ def switch(signal: Signal, source: Source) -> Conversion:
     states = {raw: _state(label) for raw, label in signal.labels.items()}
     if source.on is not None:
         unknown = _no_value_codes(signal)
-        on = {_raw_value(signal, state): 1.0 for state in source.on}
-        off = {_raw_value(signal, state): 0.0 for state in source.off or ()}
+        on = {raw_value(signal, state): 1.0 for state in source.on}
+        off = {raw_value(signal, state): 0.0 for state in source.off or ()}
         return Conversion(codes=unknown | off | on, otherwise="off" if source.off is None else "unknown")
     if 1.0 in states.values():
         return Conversion(codes=states, otherwise="truth" if signal.bits.length == 1 else "unknown")
@@ -106,14 +106,19 @@ def _no_value_codes(signal: Signal) -> dict[int, float]:
     return {raw: math.nan for raw, label in signal.labels.items() if means_no_value(label)}
 
 
+def label_words(label: str) -> str:
+    """Its words in lower case, joined by underscores."""
+    return fold(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", label))
+
+
 def _state(label: str) -> float:
-    words = fold(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", label))
+    words = label_words(label)
     if _IN_BETWEEN.search(words):
         return math.nan
     return 0.0 if _OFF.search(words) else 1.0 if _ON.search(words) else math.nan
 
 
-def _raw_value(signal: Signal, state: int | str) -> int:
+def raw_value(signal: Signal, state: int | str) -> int:
     if isinstance(state, int):
         return state
     for raw, label in signal.labels.items():

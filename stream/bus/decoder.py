@@ -1,6 +1,7 @@
 """Decode the battery's signals from blocks of CAN frames."""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
 
 import numpy as np
 
@@ -68,8 +69,9 @@ class FrameDecoder(TapDecoder):
                 f"{pack.path}, [bus] dbc: CAN frames need a DBC. Name it here, or give --dbc FILE."
             )
         catalog = load_dbcs(pack.dbc_paths)
-        plan = make_plan(pack.settings.signals, pack.settings.series, catalog, pack.path)
+        plan = make_plan(pack.settings.signals, pack.settings.series, catalog, pack.path, pack.folders)
         super().__init__(plan.taps, catalog)
+        self._pack = pack
         self.layout = plan.layout
         self._plan_notes = plan.notes
         self._steps = steps_for(pack.settings.signals, plan.layout.cells, from_table=False)
@@ -93,6 +95,14 @@ class FrameDecoder(TapDecoder):
         for step in self._steps:
             readings = step(block.time_s, readings)
         return readings
+
+    def for_another_log(self) -> "FrameDecoder":
+        """A decoder that remembers nothing. It shares the tables, which are slow to build."""
+        if self._senders:
+            return FrameDecoder(self._pack)
+        other = copy(self)
+        other._steps = steps_for(self._pack.settings.signals, self.layout.cells, from_table=False)
+        return other
 
     def load_kernel(self) -> None:
         """Load or compile the kernel now, so that no real frame waits for it."""

@@ -1,14 +1,15 @@
 """Match the pack file's [signals] to a DBC or a table: what to decode, and what each value becomes."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from stream.blocks import Layout, Quantity
+from stream.blocks import ROLES, CarSignal, Layout, Quantity
+from stream.bus.car_signals import CarSignalFinder, Watched, with_distinct_names
 from stream.bus.catalog import Catalog
 from stream.bus.cautions import cautions
 from stream.bus.channels import NOWHERE, Placement, Slot, assign_channels, under_higher_values, with_wiring_of
@@ -16,10 +17,12 @@ from stream.bus.conversion import Conversion, measurement, plain_number, switch,
 from stream.bus.names import SignalError, fold, search, some
 from stream.bus.refine import FALLBACK_CHANNEL
 from stream.bus.thermistors import sensor_of_cell
+from stream.config.car_signals import StateSource
 from stream.config.signals import MAX_CHANNELS, SINGLE, Signals, Source
 from stream.errors import InputError
 
 UNCOUNTED_SENSORS = 256  # room for thermistors that an index numbers, when `count` is not given
+MAX_CAR_SIGNALS = 256  # each costs work in every tick
 
 _MEASURES = {
     Quantity.CURRENT: "current",
@@ -54,8 +57,13 @@ class Plan:
     notes: list[str]
 
 
-def make_plan(signals: Signals, series: int, catalog: Catalog, path: Path) -> Plan:
-    """Resolve every setting, or raise an InputError that names the one in `path` that does not fit."""
+def make_plan(
+    signals: Signals, series: int, catalog: Catalog, path: Path, folders: Sequence[Path] = ()
+) -> Plan:
+    """Resolve every setting, or raise an InputError that names the one in `path` that does not fit.
+
+    A file of fault codes is looked for in `folders`.
+    """
     planner = _Planner(signals, series, catalog, path)
     for key in SINGLE:
         if source := getattr(signals, key):
@@ -70,7 +78,9 @@ def make_plan(signals: Signals, series: int, catalog: Catalog, path: Path) -> Pl
     if signals.balancing and signals.cell_voltage and not layout.representative:
         with planner.setting("balancing"):
             planner.add_balancing(with_wiring_of(signals.balancing, signals.cell_voltage))
-    layout = replace(layout, quantities=frozenset(tap.quantity for tap in planner.taps))
+    car_signals = planner.add_car_signals(folders or [path.parent])
+    quantities = frozenset(tap.quantity for tap in planner.taps)
+    layout = replace(layout, quantities=quantities, car_signals=car_signals)
     notes = [*catalog.notes, *planner.notes, *cautions([tap.slot for tap in planner.taps], catalog)]
     return Plan(planner.taps, layout, notes)
 
@@ -186,6 +196,31 @@ class _Planner:
                 "add `bits` for a bit mask or `index` for a numbered frame, or remove the line."
             )
         self._add(Quantity.BALANCING, source, placement)
+
+    def add_car_signals(self, folders: Sequence[Path]) -> tuple[CarSignal, ...]:
+        faults = CarSignalFinder(self.catalog, folders)
+        states = CarSignalFinder(self.catalog, folders)
+        found: list[Watched] = []
+        with self.setting("faults"):
+            for rank, fault in enumerate(self.signals.faults):
+                found += faults.faults(fault, rank)
+        with self.setting("states"):
+            for rank, state in enumerate(self.signals.states, len(self.signals.faults)):
+                found += states.states(state, rank)
+        contactor = next((tap.slot.signal for tap in self.taps if tap.quantity == Quantity.CONTACTOR), None)
+        if contactor and len(contactor.labels) > 2:  # its states say more than closed or open
+            found += states.states(StateSource(signal=contactor.full_name), len(found))
+        if len(found) > MAX_CAR_SIGNALS:
+            raise InputError(
+                f"{self.path}, [signals]: states and faults name {len(found)} signals, and at most "
+                f"{MAX_CAR_SIGNALS} are followed. Narrow the names with `*`."
+            )
+        self.notes += [f"{self.path.name}, [signals]: {note}" for note in faults.notes + states.notes]
+        for index, watched in enumerate(found):
+            for role, (signal, conversion) in watched.parts.items():
+                slot = Slot(signal, np.array([[index * ROLES + role]], np.int32))
+                self.taps.append(Tap(Quantity.CAR_SIGNAL, slot, conversion, Source(signal=signal.full_name)))
+        return with_distinct_names(found, contactor)
 
     def _add_cell_voltages(self, source: Source) -> Layout:
         placement = assign_channels(source, self.catalog, self.series)

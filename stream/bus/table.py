@@ -73,7 +73,7 @@ class TableDecoder(ColumnDecoder):
     def __init__(self, pack: Pack, names: Sequence[str], units: Mapping[str, str]) -> None:
         dbc = load_dbcs([path for path in pack.dbc_paths if path.is_file()])
         catalog = table_catalog(names, units, dbc)
-        plan = make_plan(pack.settings.signals, pack.settings.series, catalog, pack.path)
+        plan = make_plan(pack.settings.signals, pack.settings.series, catalog, pack.path, pack.folders)
         super().__init__(plan.taps)
         self.layout = plan.layout
         self.notes = plan.notes

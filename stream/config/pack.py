@@ -7,11 +7,21 @@ from typing import Any
 
 from pydantic import Field, PositiveFloat
 
+from stream.config.acknowledged import Acknowledged
 from stream.config.cell import CellFile, load_cell
 from stream.config.layout import PackLayout
 from stream.config.log import LogSettings
 from stream.config.race import Limits, Race
-from stream.config.schema import Section, built_in_names, find_path, locate, read_toml, tidy, validate
+from stream.config.schema import (
+    Section,
+    built_in_names,
+    find_path,
+    first_file,
+    locate,
+    read_toml,
+    tidy,
+    validate,
+)
 from stream.config.sensors import Sensors
 from stream.config.service import Influx, Mqtt, Publish, Recorder, Runs, Web
 from stream.config.signals import Bus, Signals
@@ -38,6 +48,7 @@ class PackFile(Section):
     log: LogSettings = Field(default_factory=LogSettings)
     layout: PackLayout = Field(default_factory=PackLayout)
     sensors: Sensors = Field(default_factory=Sensors)
+    acknowledged: Acknowledged = Field(default_factory=Acknowledged)
     limits: Limits = Field(default_factory=Limits)
     race: Race = Field(default_factory=Race)
     tuning: dict[str, float | bool | str] = Field(default_factory=dict)  # the estimator's own settings
@@ -70,6 +81,18 @@ class Pack:
     def dbc_paths(self) -> list[Path]:
         names = self.settings.bus.dbc
         return [self.resolve(name) for name in ([names] if isinstance(names, str) else names)]
+
+    @property
+    def folders(self) -> list[Path]:
+        """Where a file that belongs to the car's signals may lie."""
+        return [self.path.parent, *(path.parent for path in self.dbc_paths)]
+
+    @property
+    def code_paths(self) -> list[Path]:
+        """The files of fault codes that the signals name, and that exist."""
+        sources = (*self.settings.signals.states, *self.settings.signals.faults)
+        found = [first_file(each.codes, self.folders) for each in sources if isinstance(each.codes, str)]
+        return list(dict.fromkeys(filter(None, found)))
 
     def resolve(self, name: str) -> Path:
         """Turn a path written in the pack file into one that opens from here."""

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
@@ -49,6 +50,12 @@ def find_path(name: str | Path, base: Path) -> Path:
             found /= part
         return found
     return path
+
+
+def first_file(name: str, folders: Sequence[Path]) -> Path | None:
+    """Find a file by its path from any of several folders."""
+    paths = [find_path(name, folder) for folder in folders]
+    return next((path for path in paths if os.path.isfile(path)), None)  # noqa: PTH113
 
 
 def locate(name: str | Path, folder: str, base: Path) -> Path | None:

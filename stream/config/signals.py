@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from stream.config.car_signals import FaultSource, StateSource
 from stream.config.schema import Section
 
 MAX_CHANNELS = 8192  # cell inputs or thermistors that one setting may describe
@@ -146,6 +147,13 @@ class Signals(Section):
     latitude: Source | None = None
     longitude: Source | None = None
     lap: Source | None = None  # a lap counter, or a beacon's pulse
+    states: list[StateSource] = Field(default_factory=list)
+    faults: list[FaultSource] = Field(default_factory=list)  # the most telling first
+
+    @field_validator("states", "faults", mode="before")
+    @classmethod
+    def _as_list(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str | dict) else value
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:

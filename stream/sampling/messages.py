@@ -1,6 +1,8 @@
 """Turn the sampler's changes into events that say what happened and what to do."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import groupby
 from math import isnan
 
@@ -8,6 +10,7 @@ from stream.blocks import Layout, Quantity
 from stream.events import Event, Kind
 from stream.records import Records, view
 from stream.run_time import format_run_time
+from stream.sampling.acknowledged import PREFIX, KnownFaults, acknowledge
 from stream.sampling.changes import Change, Subject
 from stream.sampling.faults import Fault
 
@@ -118,6 +121,7 @@ _CONDITIONS = {
 }
 _LOST = "is not arriving. Check that its sender is powered, and the bus's wiring and the logger."
 _RECOVERED = "gives valid readings again."
+_THERMISTOR_EVENT = re.compile(r"Thermistor (.+?) (reads|is stuck|jumps|is marked|is not arriving)")
 
 
 def ranges(numbers: Iterable[int]) -> str:
@@ -126,21 +130,25 @@ def ranges(numbers: Iterable[int]) -> str:
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
-def events_of(records: Records, layout: Layout, rate_hz: float) -> Iterator[Event]:
+def events_of(records: Records, layout: Layout, rate_hz: float, known: KnownFaults) -> Iterator[Event]:
     """Yield the events for an array of `Change`, in order of time."""
     changes = [view(Change, records, index) for index in range(len(records))]
-    for _, group in groupby(sorted(changes, key=_condition), _condition):
+    condition = partial(_condition, known)
+    for (*_, acknowledged), group in groupby(sorted(changes, key=condition), condition):
         alike = list(group)
         time_s = alike[0].tick / rate_hz
-        if len(alike) > MOST_SEPARATE_EVENTS:
-            yield from _events(time_s, alike[0], [change.index for change in alike], layout)
-        else:
-            for change in alike:
-                yield from _events(time_s, change, [change.index], layout)
+        for shared in [alike] if len(alike) > MOST_SEPARATE_EVENTS else [[change] for change in alike]:
+            for event in _events(time_s, shared[0], [change.index for change in shared], layout):
+                yield acknowledge(event) if acknowledged or event.kind in known.conditions else event
 
 
-def _condition(change: Change) -> tuple[int, Subject, Fault, bool]:
-    return change.tick, change.subject, change.fault, change.lost
+def _condition(known: KnownFaults, change: Change) -> tuple[int, Subject, Fault, bool, bool]:
+    if change.subject in (Subject.CELL_FAULT, Subject.CELL_LOST):
+        acknowledged = change.index in known.cells
+    else:
+        of_thermistor = change.subject in (Subject.THERMISTOR_FAULT, Subject.THERMISTOR_LOST)
+        acknowledged = of_thermistor and change.index in known.thermistors
+    return change.tick, change.subject, change.fault, change.lost, acknowledged
 
 
 def _events(time_s: float, change: Change, indices: Sequence[int], layout: Layout) -> Iterator[Event]:
@@ -194,6 +202,12 @@ def _name_cells(layout: Layout, indices: Sequence[int]) -> tuple[str, int | None
 def _name_thermistors(layout: Layout, indices: Sequence[int]) -> str:
     others = f", like {len(indices) - 1} others," if len(indices) > 1 else ""
     return f"Thermistor {layout.sensor_names[indices[0]]}{others}"
+
+
+def thermistor_named(message: str) -> str | None:
+    """The thermistor that an event is about, with how many others, if any."""
+    found = _THERMISTOR_EVENT.match(message.removeprefix(PREFIX))
+    return found[1].removesuffix(",") if found else None
 
 
 def _symptom(change: Change, symptoms: dict[Fault, str]) -> str:

@@ -8,6 +8,7 @@ from stream.blocks import BATTERY_QUANTITIES, Array, Integers, Layout, Quantity,
 from stream.config.pack import Pack
 from stream.events import Event
 from stream.records import flatten, new_records, view
+from stream.sampling.acknowledged import KnownFaults
 from stream.sampling.arrivals import NEVER, Arrival
 from stream.sampling.changes import Change, most_changes_per_tick
 from stream.sampling.intake import TimedReadings
@@ -46,6 +47,8 @@ class Sampler:
         self._memory = new_memory(pack, layout, from_table)
         self._car = view(Car, self._memory.car)
         self._changes = new_records(Change, CHANGE_BUFFER_TICKS * most_changes_per_tick(self._memory))
+        self._known = KnownFaults(pack, layout)
+        self.readings = _with_times(NO_READINGS, _NO_ROWS, _NO_ROWS)  # the latest that were fed
         self._events: list[Event] = []  # for the next block
         self.state: State = {"time": self.timeline.state, **state_of(self._memory)}
 
@@ -91,7 +94,7 @@ class Sampler:
             self.timeline.advance(until_s)
         if not self.timeline.started:
             return
-        timed = _with_times(readings, row_us, self.timeline.tick_of(row_us))
+        timed = self.readings = _with_times(readings, row_us, self.timeline.tick_of(row_us))
         begin = 0
         for jump in jumps:
             first_row_after = np.searchsorted(timed.row_tick, jump.tick)
@@ -128,7 +131,9 @@ class Sampler:
                 self._memory, readings, position, end, rows, columns, self._changes
             )
             if change_count:
-                self._events += events_of(self._changes[:change_count], self.layout, self._rate_hz)
+                self._events += events_of(
+                    self._changes[:change_count], self.layout, self._rate_hz, self._known
+                )
             if count:
                 time_s = np.arange(first, first + count, dtype=np.float64) / self._rate_hz
                 events = tuple(self._events)

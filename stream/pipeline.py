@@ -81,7 +81,7 @@ class Pipeline:
 
     def summary(self, explained: Mapping[int, str] | None = None) -> dict[str, Any]:
         """The answers at the latest tick, with the run's stops. `explained` is as for the assessor."""
-        return self.assessor.summary(explained) | self.stops.summary()
+        return self.assessor.summary(explained, **self.stops.summary())
 
     def snapshot(self) -> State:
         """Copy all that the stages remember."""

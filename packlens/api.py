@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from packlens.commands.options import overrides
+from replay.card.folder import replay_folder as replay_runs
 from replay.history.command import HEALTH_NAME, write_history
 from replay.run import runner
-from replay.run.folder import replay_folder as replay_runs
 from stream.config.pack import Pack, load_pack
 from stream.errors import InputError, PacklensError
 from stream.learning.declaring import Statements
@@ -51,6 +51,7 @@ class History:
     page: Path
     runs: tuple[Replay, ...] = ()  # earliest first
     passed_over: tuple[str, ...] = ()  # why each other file of a replayed folder is no run
+    index: Path | None = None  # of a replayed folder: its index.html, with runs.csv beside it
 
     def health(self) -> dict[str, Any]:
         """The content of health.json: the verdict, the findings and every cell."""
@@ -99,13 +100,14 @@ def replay_folder(
     It raises as `replay` does, once every other run is written.
     """
     target = Path(out) if out else runner.DEFAULT_FOLDER
-    passed_over: list[str] = []
     loaded = _load(pack, estimator, dbc, state_dir, None)
-    done = replay_runs(Path(folder), loaded, target, runner.Options(), on_passed_over=passed_over.append)
+    done = replay_runs(Path(folder), loaded, target, runner.Options())
     done.raise_if_failed()
-    _check_delivered(done.summaries, target)
-    runs = tuple(Replay(Path(summary["out"])) for summary in done.summaries)
-    return History(target / "history.html", runs, tuple(passed_over))
+    _check_delivered([row.summary for row in done.rows if row.folder], target)
+    runs = tuple(Replay(row.folder) for row in done.rows if row.folder)
+    others = [*done.passed_over, *((row.logs[0], row.note) for row in done.rows if not row.folder)]
+    passed_over = tuple(f"{Path(folder, shown)}: {reason}" for shown, reason in others)
+    return History(target / "history.html", runs, passed_over, done.index)
 
 
 def history(

@@ -10,14 +10,12 @@ from packlens.commands import options
 
 def replay(
     logs: Annotated[
-        list[Path], Argument(metavar="LOG...", help="The consecutive parts of one run, or a folder of runs.")
+        list[Path],
+        Argument(metavar="LOG...", help="The consecutive parts of one run, or a folder or archive of runs."),
     ],
     pack: options.PackOption,
     out: Annotated[Path | None, Option(metavar="DIR", help="[default: packlens-out/RUN]")] = None,
-    speed: Annotated[
-        float | None,
-        Option(min=0.001, max=1e6, metavar="TIMES", help="Play at this speed, with the live view."),
-    ] = None,
+    speed: options.SpeedOption = None,
     start: Annotated[
         str | None, Option(metavar="TIME", help="When the log began, such as 2025-08-16T14:30.")
     ] = None,
@@ -34,6 +32,7 @@ def replay(
     influx_database: options.DatabaseOption = None,
     influx_org: options.OrgOption = None,
     influx_bucket: options.BucketOption = None,
+    web: options.WebOption = None,
 ) -> None:
     """Replay logs into tables, events and a report."""
     from replay.run.console import parse_start, replay_and_tell
@@ -50,6 +49,7 @@ def replay(
         influx_database=influx_database,
         influx_org=influx_org,
         influx_bucket=influx_bucket,
+        web=options.checked_web(web, paced=speed is not None),
     )
     chosen = Options(speed=speed, start_s=parse_start(start), csv=csv, baseline=baseline)
     replay_and_tell(logs, load_pack(pack, overrides), out, chosen)

@@ -96,6 +96,17 @@ EVENTS = FileKind(
 SUMMARY = FileKind("a replay's summary", _begins(r'\{\s*"format": \d+,\s*"run": ".*",\s*"pack": "'))
 EVIDENCE = FileKind("a replay's evidence", _begins(r'\{\s*"format": ?\d+,\s*"evidence": ?\{'))
 
+RUNS_CSV = FileKind(
+    "a table of runs that packlens wrote", _begins(r"run,start_time,duration_s,kind,.*,report,log,note\r?\n")
+)
+
+# `export`
+MAT_EXPORT_TITLE = "MATLAB 5.0 MAT-file, written by packlens export"
+MCAP_EXPORT_LIBRARY = "packlens export"
+CSV_EXPORT = FileKind("a table that `export` wrote", _begins(r"time_s,(?=.*,charge_ah,).*,cell_0+1_\w+"))
+MAT_EXPORT = FileKind("a MAT file that `export` wrote", _begins(MAT_EXPORT_TITLE))
+MCAP_EXPORT = FileKind("an MCAP file that `export` wrote", _begins(f"(?s).MCAP.{{,40}}{MCAP_EXPORT_LIBRARY}"))
+
 # `demo`
 DEMO_LOG = FileKind(
     "the demo's log",
@@ -118,6 +129,9 @@ DEMO_DBC = FileKind("the demo's DBC", _begins('VERSION "packlens reference BMS')
 HEALTH = FileKind("a pack's health", _begins(r'\{\s*"format": \d+,\s*"pack": ".*",\s*"runs": \d+,'))
 HISTORY_TABLE = FileKind("a table that `history` wrote", _parquet(lambda names, _: _is_history_header(names)))
 HISTORY_CSV = FileKind("a table that `history` wrote", _is_history_csv)
+
+# `plan`
+PLAN = FileKind("a race plan", _begins(r'\{\s*"format": \d+,\s*"pack": ".*",\s*"recommended_cap_kw": '))
 
 # `compare`
 COMPARISON = FileKind(

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from replay.card.listing import natural_order
 from replay.run.outputs import FORMAT
-from replay.run.season import natural_order
 from stream.blocks import Array
 from stream.columns import ESTIMATE_COLUMNS, STD_COLUMNS
 from stream.errors import InputError

@@ -24,6 +24,7 @@ from stream.config.log import LogSettings
 from stream.config.pack import Pack
 from stream.errors import InputError
 
+NOTHING_RECORDED = "Check that the logger was recording."
 # The first to recognise a file reads it: formats with a signature come first, the loosest last.
 FORMATS: tuple[type[FrameLog] | type[TableLog], ...] = (
     BlfLog,
@@ -78,13 +79,11 @@ def _unrecognised(source: Source, given: LogSettings) -> InputError:
     if not lines and source.skipped and len(source.start) >= min(MAX_LINE_BYTES, 2**16):
         return source.too_long()
     if not lines:
-        return InputError(f"{source.path}: this log is empty. Check that the logger was recording.")
+        return InputError(f"{source.path}: this log is empty. {NOTHING_RECORDED}")
     if source.start.startswith((b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd", b"Rar!")):
         return InputError(f"{source.path}: this is a 7-Zip, Zstandard or RAR archive. Unpack the log first.")
     if len(lines) == 1 and not given.pattern and re.search(r"[a-zA-Z]\S*[,;\t].*[,;\t]", lines[0][:200]):
-        return InputError(
-            f"{source.path}: this log has a header but no rows. Check that the logger was recording."
-        )
+        return InputError(f"{source.path}: this log has a header but no rows. {NOTHING_RECORDED}")
     example = ascii(lines[len(lines) // 2][:80])
     if given.pattern:
         return InputError(

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from replay.card.listing import log_files
 from replay.logs.base import FrameLog, NoTimesError, TableLog
 from replay.logs.blocks import LoggedFrames, select
 from replay.logs.registry import open_log
@@ -16,7 +17,6 @@ from replay.propose.families import families
 from replay.propose.response import correlations, steps_of
 from replay.propose.samples import FrameSample, TableSample, sample_frames, sample_table
 from replay.propose.scores import voltage_score
-from replay.run.season import log_files
 from stream.bus.catalog import Catalog, Signal
 from stream.bus.j1939 import Identifiers, Senders
 from stream.bus.table import table_catalog

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
-from replay.report.laps import Laps
 from stream.blocks import Results
 from stream.events import Event
 
@@ -21,4 +20,4 @@ class Part(Protocol):
 
 
 # In the order of the page, where they follow the verdict.
-PARTS: tuple[Callable[[], Part], ...] = (Laps,)
+PARTS: tuple[Callable[[], Part], ...] = ()

@@ -2,38 +2,41 @@
 
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from replay.card.archives import is_archive
+from replay.report import story
 from replay.report.run import local_time
+from replay.run.activity import PARKED
 from replay.run.runner import DEFAULT_FOLDER, Options, replay
 from stream.config.pack import Pack
 from stream.errors import InputError, PacklensError
 from stream.learning.declaring import Statements
-from stream.learning.naming import counted
 from stream.names import printable
 from stream.run_time import format_run_time
 
 LISTED_RUNS = 15  # more would scroll the verdict off the terminal
+LISTED_FAILURES = 4
 
 
 def replay_and_tell(logs: Sequence[Path], pack: Pack, out: Path | None, options: Options) -> None:
     """Replay one run, or a folder of runs. Raises once the files are written if a server missed anything."""
-    folders = [log for log in logs if os.path.isdir(log)]  # noqa: PTH112 (Path raises for a long name)
+    folders = [log for log in logs if os.path.isdir(log) or is_archive(log)]  # noqa: PTH112 (Path raises for a long name)
     if folders and len(logs) > 1:
         raise InputError(
             f"{folders[0]}: a folder of runs is replayed alone. Name it, or name one run's logs."
         )
     if folders:
-        summaries = _replay_folder(folders[0], pack, out or DEFAULT_FOLDER, options)
+        _replay_folder(folders[0], pack, out or DEFAULT_FOLDER, options)
     else:
-        summaries = [replay_with_progress(logs, pack, out, options)]
-        say(describe(summaries[0], pack))
-    raise_if_undelivered(summaries)
+        summary = replay_with_progress(logs, pack, out, options)
+        say(describe(summary, pack))
+        raise_if_undelivered([summary])
 
 
 def replay_with_progress(
@@ -45,7 +48,8 @@ def replay_with_progress(
 
 def raise_if_undelivered(summaries: Sequence[Mapping[str, Any]]) -> None:
     if undelivered := [line for summary in summaries for line in summary["undelivered"]]:
-        raise PacklensError("\n".join([*undelivered, "The files are written. Mend that and replay again."]))
+        listed = list(dict.fromkeys(undelivered))[:LISTED_FAILURES]
+        raise PacklensError("\n".join([*listed, "The files are written. Mend that and replay again."]))
 
 
 def tell_history(folders: Sequence[Path], out: Path, pack: Pack | None, statements: Statements) -> None:
@@ -93,31 +97,28 @@ def parse_start(text: str | None) -> float | None:
 def describe(summary: Mapping[str, Any], pack: Pack) -> Iterator[str]:
     if summary["implausible"]:
         yield f"WARNING: {summary['implausible']}"
-    yield from (f"Note: {note}" for note in summary["notes"])
     name = summary["run"] + (" (simulated)" if summary["simulated"] else "")
     skipped = f", {summary['skipped_lines']:,} lines skipped" if summary["skipped_lines"] else ""
     drawn = ""
-    if summary["charge_ah"] is not None and summary["energy_kwh"] is not None:
+    if summary["kind"] != PARKED and summary["charge_ah"] is not None and summary["energy_kwh"] is not None:
         drawn = f" Drew {summary['charge_ah']:.3f} Ah and {summary['energy_kwh']:.3f} kWh."
-    yield (
-        f"{name}: {format_run_time(summary['duration_s'])} long, {summary['frames']:,} "
-        f"frames{skipped}.{drawn}"
-    )
-    yield from (f"  SENSOR: {doubt}" for doubt in summary["doubts"] if doubt != summary["implausible"])
-    sentences = dict.fromkeys([*summary["verdict"], *summary["missing"].values()])
-    yield from (f"  {sentence}" for sentence in sentences)
-    if health := summary["health"]:
-        source = "this run's rests and loads" if health["runs"] == 1 else f"{health['runs']} runs"
-        yield from (f"  From {source}: {finding['headline']}" for finding in health["findings"])
-        yield from (f"  {change}" for change in health["changes"])
+    yield from (f"Note: {note}" for note in summary["notes"])
+    length = format_run_time(summary["duration_s"])
+    yield f"{name}: {length} long, {summary['frames']:,} frames{skipped}.{drawn}"
+    yield from (f"  {line}" for line in story.lines(summary))
     if counts := summary["event_counts"]:
         yield "  Events: " + ", ".join(f"{count} {kind}" for kind, count in counts.items()) + "."
     if pack.settings.influx.url and not summary["undelivered"]:
-        begin = _date_and_time(summary["start_time"])
-        end = _date_and_time(summary["end_time"])
-        span = f"from={int(summary['start_time'] * 1000)}&to={int(summary['end_time'] * 1000) + 1000}"
-        yield f"In Grafana, set the time range to {begin} to {end} (in its address: {span})."
+        yield _grafana_range(summary["start_time"], summary["end_time"])
     yield f"Report: {Path(summary['out']) / 'report.html'}"
+
+
+def _grafana_range(start_s: float, end_s: float) -> str:
+    span = f"from={int(start_s * 1000)}&to={int(end_s * 1000) + 1000}"
+    return (
+        f"In Grafana, set the time range to {_date_and_time(start_s)} to {_date_and_time(end_s)} "
+        f"(in its address: {span})."
+    )
 
 
 def _date_and_time(unix_s: float) -> str:
@@ -129,42 +130,39 @@ def say(lines: Iterable[str]) -> None:
         print(printable(line), flush=True)
 
 
-def _replay_folder(folder: Path, pack: Pack, out: Path, options: Options) -> list[dict[str, Any]]:
-    from replay.run.folder import replay_folder
+def _replay_folder(folder: Path, pack: Pack, out: Path, options: Options) -> None:
+    from replay.card.console import describe_folder
+    from replay.card.folder import replay_folder
 
-    if options.start_s is not None:
-        raise InputError("--start places one run, and this is a folder of them. Leave it out.")
-    said: set[str] = set()
-
-    def tell_run(summary: Mapping[str, Any]) -> None:
-        notes = [note for note in summary["notes"] if note not in said]
-        said.update(notes)
-        say(describe({**summary, "notes": notes, "health": None}, pack))
-
-    done = replay_folder(
-        folder,
-        pack,
-        out,
-        options,
-        options_for=lambda name: _showing_progress(name, pack, options),
-        on_run=tell_run,
-        on_passed_over=lambda reason: say([f"Passed over {reason}"]),
-    )
-    if done.history:
-        say(["", f"The pack, from {counted(len(done.summaries), 'run')}:"])
-        say([*describe_season(done.history.health), *_history_files(done.history.page)])
-        say([f"To add other folders, or leave a run out: packlens history {out}"])
+    if options.speed:
+        done = replay_folder(folder, pack, out, options, lambda given: _showing_progress("", pack, given))
+    else:
+        with _showing_progress(folder.resolve().name, pack, options) as shown:
+            done = replay_folder(folder, pack, out, shown)
+    say(describe_folder(done))
+    summaries = [row.summary for row in done.rows if row.folder]
+    if pack.settings.influx.url and summaries and not done.undelivered:
+        start_s = min(summary["start_time"] for summary in summaries)
+        say([_grafana_range(start_s, max(summary["end_time"] for summary in summaries))])
     done.raise_if_failed()
-    return done.summaries
+    raise_if_undelivered(summaries)
 
 
-def _warn(sentence: str) -> None:
-    print(f"WARNING: {printable(sentence)}", file=sys.stderr, flush=True)
+def _warner() -> Callable[[str], None]:
+    """Only the first warning is shown: a folder's runs would each repeat it. The notes have them all."""
+    warned: list[str] = []
+
+    def warn(sentence: str) -> None:
+        if not warned:
+            print(f"WARNING: {printable(sentence)}", file=sys.stderr, flush=True)
+        warned[:] = [sentence]
+
+    return warn
 
 
 @contextmanager
 def _showing_progress(name: str, pack: Pack, options: Options) -> Iterator[Options]:
-    options = replace(options, on_warning=_warn)
+    options = replace(options, on_warning=_warner())
     with ExitStack() as stack:
         if options.speed:
             from stream.sinks.terminal.view import TerminalView

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from replay.logs.base import FrameLog, TableLog
 from replay.logs.registry import open_pack_log
-from stream.blocks import Frames, Readings, Rows
+from stream.blocks import BATTERY_QUANTITIES, Frames, Readings, Rows
 from stream.bus.decoder import FrameDecoder
 from stream.bus.table import TableDecoder
 from stream.config.pack import Pack
@@ -27,10 +29,12 @@ class ReadingsDigest:
         self.count = 0
 
     def add(self, readings: Readings, most: int | None = None) -> None:
+        """Only the battery's count, so that a run stays the same when its pack file names more signals."""
+        kept = np.flatnonzero(readings.quantity < BATTERY_QUANTITIES)[:most]
         columns: tuple[Any, ...] = (
-            readings.quantity[:most],
-            readings.index[:most],
-            readings.value[:most].round(6),
+            readings.quantity[kept],
+            readings.index[kept],
+            readings.value[kept].round(6),
         )
         for digest, column in zip(self._digests, columns, strict=True):
             digest.update(column.tobytes())

@@ -11,7 +11,7 @@ from typing import Any, Self
 from replay.files import kinds
 from replay.files.draft import Draft, same_file
 from replay.run import evidence_file
-from replay.run.tables import TableWriter, cell_rows, pack_rows
+from replay.run.tables import SENSOR_NAMES_KEY, SensorChanges, TableWriter, cell_rows, pack_rows
 from replay.run.threads import BackgroundJobs
 from stream.blocks import Results
 from stream.config.pack import Pack
@@ -21,11 +21,13 @@ from stream.learning.ledger import Ledger
 from stream.plain import plain
 
 FORMAT = 1
-KEPT_EVENTS = 2000  # in memory, for the report; events.jsonl has them all
+KEPT_EVENTS = 2000  # in memory, of each kind, so that a flood of one hides no other; the file has them all
 DEMO_LOG_NAME = "endurance.log"
 TRUTH_NAME = "truth.parquet"
 
-RUN_FILES = {
+SENSORS_NAME = "sensors.parquet"
+
+ALWAYS_WRITTEN = {
     "cells.parquet": kinds.RUN_TABLE,
     "pack.parquet": kinds.RUN_TABLE,
     "events.jsonl": kinds.EVENTS,
@@ -33,7 +35,14 @@ RUN_FILES = {
     "report.html": kinds.PAGE,
     evidence_file.NAME: kinds.EVIDENCE,
 }
+RUN_FILES = ALWAYS_WRITTEN | {SENSORS_NAME: kinds.RUN_TABLE}
 CSV_FILES = {"cells.csv": kinds.CELLS_CSV, "pack.csv": kinds.PACK_CSV}
+EXPORT_FILES = {
+    "export.csv": kinds.CSV_EXPORT,
+    "export-motec.csv": kinds.CSV_EXPORT,
+    "export.mat": kinds.MAT_EXPORT,
+    "export.mcap": kinds.MCAP_EXPORT,
+}
 
 
 def input_paths(logs: Sequence[Path], pack: Pack) -> list[Path]:
@@ -51,7 +60,7 @@ def earlier_run_files(folder: Path, inputs: Sequence[Path]) -> dict[str, kinds.F
     """What an earlier run may have left in `folder`. The demo's truth counts unless its log is replayed."""
     demo_logs = (folder / DEMO_LOG_NAME, folder / f"{DEMO_LOG_NAME}.gz")
     is_another_log = inputs and not any(same_file(log, given) for log in demo_logs for given in inputs)
-    return RUN_FILES | CSV_FILES | ({TRUTH_NAME: kinds.DEMO_TRUTH} if is_another_log else {})
+    return RUN_FILES | CSV_FILES | EXPORT_FILES | ({TRUTH_NAME: kinds.DEMO_TRUTH} if is_another_log else {})
 
 
 class Outputs:
@@ -61,13 +70,21 @@ class Outputs:
     """
 
     def __init__(
-        self, folder: Path, metadata: Mapping[str, str], csv: bool, inputs: Iterable[Path] = ()
+        self,
+        folder: Path,
+        metadata: Mapping[str, str],
+        csv: bool,
+        inputs: Iterable[Path] = (),
+        sensor_names: Sequence[str] = (),
     ) -> None:
         self.folder = folder
         self.events: list[Event] = []
         self.event_counts: Counter[str] = Counter()  # of the conditions that began, by kind
+        self._seen: Counter[str] = Counter()
         self._metadata = metadata
         self._csv = csv
+        self._sensor_names = sensor_names
+        self._sensor_changes = SensorChanges()
         self._files = replay_draft(folder, csv, list(inputs))
 
     def __enter__(self) -> Self:
@@ -80,8 +97,10 @@ class Outputs:
                 self._event_file = self._writers.enter_context(events_path.open("w", encoding="utf-8"))
             self._cells = TableWriter(self.draft / "cells.parquet", self._metadata, self._csv)
             self._pack = TableWriter(self.draft / "pack.parquet", self._metadata, self._csv)
+            names = {SENSOR_NAMES_KEY: json.dumps(self._sensor_names)}
+            self._sensors = TableWriter(self.draft / SENSORS_NAME, {**self._metadata, **names}, csv=False)
             self._jobs = BackgroundJobs()
-            for close in (self._cells.close, self._pack.close, self._jobs.close):
+            for close in (self._cells.close, self._pack.close, self._sensors.close, self._jobs.close):
                 self._writers.callback(close)
             self._stack = stack.pop_all()
         return self
@@ -102,8 +121,14 @@ class Outputs:
                 self._event_file.write(json.dumps(plain(vars(event))) + "\n")
                 if event.severity != "cleared":
                     self.event_counts[event.kind] += 1
-                if len(self.events) < KEPT_EVENTS:
+                self._seen[event.kind] += 1
+                if self._seen[event.kind] <= KEPT_EVENTS:
                     self.events.append(event)
+
+    def end_tables(self) -> None:
+        """Write the tables' last rows in the background, while the summary and the report are made."""
+        with self._files.writing():
+            self._jobs.submit(self._flush)
 
     def add_evidence(self, ledger: Ledger, pack: Pack) -> None:
         with self._files.writing():
@@ -112,13 +137,18 @@ class Outputs:
     def finish(self, summary: Mapping[str, Any]) -> None:
         with self._files.writing():
             (self.draft / "summary.json").write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
-            self._jobs.submit(self._cells.flush)
-            self._jobs.submit(self._pack.flush)
+            self._jobs.submit(self._flush)
             self._jobs.wait()
 
     def _write(self, results: Results) -> None:
         self._cells.add(cell_rows(results))
         self._pack.add(pack_rows(results))
+        if self._sensor_names and (temperature_c := results.ticks.sensor_temperature_c) is not None:
+            self._sensors.add(self._sensor_changes.rows(results.time_s, temperature_c))
+
+    def _flush(self) -> None:
+        for table in (self._cells, self._pack, self._sensors):
+            table.flush()
 
     def _close_writers(self, failure: type[BaseException] | None, *_: object) -> None:
         """Closing writes the last bytes and can fail too. That must not hide an earlier error."""

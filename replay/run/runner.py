@@ -8,19 +8,19 @@ from typing import Any
 
 from replay.report.run import RunReport
 from replay.report.sensor_faults import describe_sensor_faults
+from replay.run.activity import Activity
 from replay.run.deliver import Delivery, has_sinks
 from replay.run.learning import Learning, check_baseline
 from replay.run.outputs import FORMAT, Outputs, input_paths
 from replay.run.pacing import Pacer
-from replay.run.source import Run, open_run
+from replay.run.solving import Solver
+from replay.run.source import Opened, Run, open_run
 from stream.blocks import Quantity, Results
 from stream.columns import ESTIMATE_COLUMNS
 from stream.config.pack import Pack
 from stream.config.unconfirmed import unconfirmed_notes
 from stream.errors import InputError
 from stream.events import Event
-from stream.learning.health import describe_health
-from stream.learning.profile import solve
 from stream.learning.verdict import change_events
 from stream.names import file_name, valid_utf8
 from stream.plain import plain
@@ -40,54 +40,84 @@ class Options:
     start_s: float | None = None  # the Unix time of the first frame
     csv: bool = False
     baseline: bool = False
-    keeps_state: bool = True  # false where the state directory is a temporary one
-    in_folder: bool = False  # the run is one of a folder's
     simulated: bool = False  # the outputs then say so
     on_progress: Callable[[float], None] | None = None  # from 0 to 1
     on_warning: Callable[[str], None] | None = None  # for what cannot wait until the end
     on_tick: Callable[[Results, str], None] | None = None  # of a paced replay, with the run's name
 
 
+@dataclass(frozen=True)
+class InFolder:
+    """What a folder gives each of its runs."""
+
+    opened: Opened
+    store: StateStore  # stays open from run to run
+    solver: Solver
+    script: str  # the way from the report to the script that the pages share
+    key: str  # goes into the summary, where a later replay of the folder looks for it
+
+
 def replay(
-    logs: Sequence[Path | str], pack: Pack, out: Path | None = None, options: Options | None = None
+    logs: Sequence[Path | str],
+    pack: Pack,
+    out: Path | None = None,
+    options: Options | None = None,
+    in_folder: InFolder | None = None,
 ) -> dict[str, Any]:
     """Replay one run and return its summary, with the output folder under "out".
 
     What a server did not receive is listed under "undelivered": the files are written all the same.
     """
     options = options or Options()
-    run = open_run(logs, pack)
+    run = open_run(logs, pack, in_folder.opened if in_folder else None)
     run.on_warning = options.on_warning
     name = pack.settings.run or run.name
     folder = out or DEFAULT_FOLDER / file_name(name)
-    if options.baseline:
+    if options.baseline and (pack.settings.state_dir or not in_folder):
         check_baseline(run)
     with ExitStack() as stack:
-        store = stack.enter_context(StateStore(pack)) if pack.settings.state_dir else None
-        learning = Learning(run, store, options.baseline)
+        store = in_folder.store if in_folder else None
+        if store is None and pack.settings.state_dir:
+            store = stack.enter_context(StateStore(pack))
+        solver = in_folder.solver if in_folder else Solver(pack)
+        learning = Learning(run, store, options.baseline, solver)
         inputs = input_paths(run.given, pack)
-        with Outputs(folder, _metadata(run, name, options), options.csv, inputs) as outputs:
+        sensors = run.pipeline.layout.sensor_names
+        with Outputs(folder, _metadata(run, name, options), options.csv, inputs, sensors) as outputs:
             learning.start()
-            report = RunReport(run.pipeline.layout.cells)
+            report = RunReport(run.pipeline.layout.cells, pack.dt_s)
+            activity = Activity(pack)
             opening = list(store.events) if store else []
             outputs.add_events(opening)
-            with Delivery(pack) if has_sinks(pack) else nullcontext() as delivery:
-                last, start_s = _play(run, name, options, outputs, report, delivery, opening)
+            report.add_events(opening)
+            paced = bool(options.speed)
+            with Delivery(pack, paced=paced) if has_sinks(pack, paced) else nullcontext() as delivery:
+                blocks = _results_in_folder(run) if in_folder else run.results()
+                takers = (outputs.add, report.add, activity.add)
+                last, start_s = _play(run, blocks, name, options, takers, delivery, opening)
+                if in_folder and not activity.has_voltage and not describe_sensor_faults(outputs.events):
+                    raise NoBatteryDataError(f"{logs[0]}: it holds only the BMS's start-up values.")
+                outputs.end_tables()
                 ledger = learning.finish(
                     name, _start_time(run, options, start_s) if _is_dated(run, options) else None
                 )
-                profile = solve(ledger, pack)
-                health = describe_health(profile)
+                profile = solver.profile(ledger)
+                health = solver.health(ledger)
                 changes = change_events(learning.profile_before, profile, float(last.time_s[-1]))
                 outputs.add_events(changes)
+                report.add_events(changes)
                 summary = _summarise(run, name, options, outputs, last, start_s, health)
+                summary = report.conclude(summary | activity.summary(summary))
+                if in_folder:
+                    summary |= {"carried_state": True, "replay_key": in_folder.key}
                 if delivery is not None:
                     delivery.send_events(changes, name, start_s)
                     delivery.send_health(health, name, start_s, summary["end_time"] - start_s)
             summary["undelivered"] = delivery.failures if delivery else []
-            if options.keeps_state:
+            if pack.settings.state_dir:
                 summary["notes"] += learning.notes()
-            report.write(outputs.draft / "report.html", summary, outputs.events)
+            script = in_folder.script if in_folder else None
+            report.write(outputs.draft / "report.html", summary, outputs.events, script)
             outputs.add_evidence(ledger, pack)
             outputs.finish(summary)
         learning.keep()  # only now that the files are in place
@@ -96,10 +126,10 @@ def replay(
 
 def _play(
     run: Run,
+    blocks: Iterator[Results],
     name: str,
     options: Options,
-    outputs: Outputs,
-    report: RunReport,
+    takers: Sequence[Callable[[Results], None]],
     delivery: Delivery | None,
     opening: list[Event],
 ) -> tuple[Results, float]:
@@ -108,9 +138,9 @@ def _play(
     duration_s = 0.0
     if delivery is not None and pacer is None and options.start_s is None:
         duration_s = run.survey.duration_s  # now, as the logs cannot be read twice at once
-    for results in _results(run, options):
-        outputs.add(results)
-        report.add(results)
+    for results in blocks:
+        for take in takers:
+            take(results)
         if pacer is not None:
             parts = pacer.play(results)
         else:
@@ -129,13 +159,13 @@ def _play(
     return results, start_s
 
 
-def _results(run: Run, options: Options) -> Iterator[Results]:
+def _results_in_folder(run: Run) -> Iterator[Results]:
     """In a folder, a power-on with no cell voltage is no failure, and one with no current still counts."""
     try:
         yield from run.results()
     except InputError as error:
         sampler = run.pipeline.sampler
-        if not options.in_folder or run.progress < 1.0:
+        if run.progress < 1.0:
             raise
         if not sampler.has_valid_voltage:
             raise NoBatteryDataError(str(error)) from error

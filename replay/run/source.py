@@ -28,6 +28,7 @@ from stream.storage.recording import PartStart, read_part_start
 
 # After a power cut the car resumes from its last save, which its recording may have outlived.
 RESUME_OVERLAP_S = 10.0
+COMPRESSED_ENDINGS = (".gz", ".zip", ".bz2", ".xz")
 
 
 @dataclass(frozen=True)
@@ -234,7 +235,7 @@ def open_run(logs: Sequence[Path | str], pack: Pack, opened: Opened | None = Non
 
 
 def log_name(path: Path) -> str:
-    return (path.with_suffix("") if path.suffix.lower() in (".gz", ".zip", ".bz2", ".xz") else path).stem
+    return (path.with_suffix("") if path.suffix.lower() in COMPRESSED_ENDINGS else path).stem
 
 
 def _decoders_for(logs: Sequence[FrameLog | TableLog], pack: Pack, ready: FrameDecoder | None) -> list[Any]:

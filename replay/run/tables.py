@@ -1,4 +1,4 @@
-"""The cell and pack tables, written a block at a time."""
+"""The cell, pack and sensor tables, written a block at a time."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -11,13 +11,19 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from replay.files.kinds import arrow_file
-from stream.blocks import Results
+from stream.blocks import Array, Results
 from stream.columns import MEASURED_COLUMNS
 
 GROUP_VALUES = 1_000_000  # small blocks are gathered into row groups of at least this size
-# Measurements keep every digit. Estimates are stored with the seven that single precision holds.
+SENSOR_NAMES_KEY = "packlens.sensors"  # in the sensor table's metadata, as a JSON list
+# Measurements keep every digit. The cells' estimates are rounded to so many significant bits, which is to
+# within 4 parts in a million, and their standard deviations to within 3 in 10,000. Further digits are noise
+# that does not compress.
+ESTIMATE_BITS = 18
+STD_BITS = 12
+_SINGLE_BITS = 24
 _FULL_PRECISION = ("time_s", *MEASURED_COLUMNS)
-_DICTIONARY_ENCODED = ["cell", "flags"]  # they have few distinct values
+_DICTIONARY_ENCODED = ("cell", "flags", *MEASURED_COLUMNS)  # they have few distinct values
 
 
 def cell_rows(results: Results) -> pa.Table:
@@ -29,8 +35,18 @@ def cell_rows(results: Results) -> pa.Table:
     }
     for name, values in columns.items():
         if values.dtype.kind == "f" and name not in _FULL_PRECISION:
-            columns[name] = values.astype(np.float32)
-    return _table({name: _column(values) for name, values in columns.items()})
+            columns[name] = rounded(values, STD_BITS if "_std" in name else ESTIMATE_BITS)
+    return _table({name: nullable(values) for name, values in columns.items()})
+
+
+def rounded(values: NDArray[Any], bits: int) -> NDArray[np.float32]:
+    """Round to single precision with so many significant bits. The rest are zeros."""
+    single = values.astype(np.float32, order="C")
+    dropped = _SINGLE_BITS - bits
+    pattern = single.view(np.uint32)
+    np.add(pattern, np.uint32(1 << (dropped - 1)), out=pattern, where=np.isfinite(single))
+    pattern &= np.uint32(2**32 - 2**dropped)
+    return single
 
 
 def pack_rows(results: Results) -> pa.Table:
@@ -38,17 +54,38 @@ def pack_rows(results: Results) -> pa.Table:
     columns = {"time_s": results.time_s, **results.pack}
     return _table(
         {
-            name: _column(values, values != 0 if values.dtype.kind in "iu" else None)
+            name: nullable(values, values != 0 if values.dtype.kind in "iu" else None)
             for name, values in columns.items()
         }
     )
+
+
+class SensorChanges:
+    """A row whenever a thermistor's value changes, as most hold theirs for many ticks."""
+
+    def __init__(self) -> None:
+        self._last_c: Array | None = None
+
+    def rows(self, time_s: Array, temperature_c: Array) -> pa.Table:
+        last_c = np.full(temperature_c.shape[1], np.nan) if self._last_c is None else self._last_c
+        before_c = np.vstack([last_c, temperature_c[:-1]])
+        self._last_c = temperature_c[-1].copy()
+        tick, index = np.nonzero(
+            (temperature_c != before_c) & ~(np.isnan(temperature_c) & np.isnan(before_c))
+        )
+        columns: dict[str, NDArray[Any]] = {
+            "time_s": time_s[tick],
+            "sensor": (index + 1).astype(np.int32),
+            "temperature_c": temperature_c[tick, index],
+        }
+        return _table({name: nullable(values) for name, values in columns.items()})
 
 
 def _table(columns: Mapping[str, pa.Array]) -> pa.Table:
     return pa.Table.from_arrays(list(columns.values()), names=list(columns))
 
 
-def _column(values: NDArray[Any], known: NDArray[np.bool_] | None = None) -> pa.Array:
+def nullable(values: NDArray[Any], known: NDArray[np.bool_] | None = None) -> pa.Array:
     """Wrap an array with null for whatever is unknown. `pa.array` would import pandas to do the same."""
     values = np.ascontiguousarray(values).reshape(-1)
     if values.dtype.kind == "f":
@@ -95,7 +132,9 @@ class TableWriter:
         parquet = pq.ParquetWriter(
             self._opened.enter_context(arrow_file(self._path, "wb")),
             schema,
-            compression="snappy",
+            compression="zstd",
+            # Byte by byte, so that the slowly changing high bytes of a cell's estimates lie together.
+            use_byte_stream_split=[field.name for field in schema if field.type == pa.float32()] or False,
             use_dictionary=[name for name in _DICTIONARY_ENCODED if name in schema.names],
             write_statistics=["time_s"],
         )

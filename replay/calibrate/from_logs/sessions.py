@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from replay.card.sessions import find_runs
 from replay.run.copies import find_copies
-from replay.run.season import find_runs
 from replay.run.source import Run, log_name
 from stream.blocks import Array, Flag, Integers, Mask, Ticks
 from stream.config.pack import Pack

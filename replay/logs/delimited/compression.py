@@ -51,6 +51,10 @@ def open_content(file: BinaryIO, path: Path, what: str) -> tuple[Any, str]:
     return io.BytesIO(text), note
 
 
+def is_companion(name: str) -> bool:
+    return bool(_COMPANION.fullmatch(name))
+
+
 def _damaged(path: Path) -> InputError:
     return InputError(f"{path}: this zip archive is damaged or was cut short. Copy it again.")
 
@@ -84,7 +88,7 @@ def _only_member(archive: zipfile.ZipFile, path: Path, what: str) -> zipfile.Zip
     members = [
         member
         for member in archive.infolist()
-        if not member.filename.endswith("/") and not _COMPANION.fullmatch(member.filename)
+        if not member.filename.endswith("/") and not is_companion(member.filename)
     ]
     if not members:
         raise InputError(f"{path}: this zip archive holds no {what}. Check that it is the right one.")

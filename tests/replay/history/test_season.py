@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import packlens as api
 from benchmarks.ledger import DEFECTS, named, season_pack
 from packlens.cli import build_app
-from replay.run.season import find_runs
+from replay.card.sessions import find_runs
 from replay.simulate.season import SeasonPlan, simulate_season
 from stream.config.pack import load_pack
 from stream.storage.state import StateStore

@@ -10,9 +10,9 @@ import pytest
 import tomlkit
 
 import packlens as api
+from replay.card.sessions import find_runs
 from replay.report.run import RunReport
 from replay.run.runner import Options, replay
-from replay.run.season import find_runs
 from stream.config.pack import load_pack
 from stream.storage.state import StateStore
 from tests.support.toy_car import racing, write_pack, write_table

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks.ledger import named, season_pack
+from replay.card.listing import log_files
 from replay.logs.mistimed import MistimedFilter
 from replay.logs.registry import open_log
-from replay.run.season import log_files
 from replay.run.source import open_run
 from stream.bus.decoder import FrameDecoder
 from stream.config.pack import load_pack

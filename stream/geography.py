@@ -10,7 +10,10 @@ METRES_PER_DEGREE = 111_195.0  # along a meridian of the mean Earth
 
 @equation
 def to_metres(
-    latitude_deg: Value, longitude_deg: Value, origin_latitude_deg: float, origin_longitude_deg: float
+    latitude_deg: Value,
+    longitude_deg: Value,
+    origin_latitude_deg: Value | float,
+    origin_longitude_deg: Value | float,
 ) -> tuple[Value, Value]:
     """East and north of the origin."""
     east_deg = (longitude_deg - origin_longitude_deg + 180.0) % 360.0 - 180.0

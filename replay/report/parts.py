@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
+from replay.report.laps import Laps
 from stream.blocks import Results
 from stream.events import Event
 
@@ -20,4 +21,4 @@ class Part(Protocol):
 
 
 # In the order of the page, where they follow the verdict.
-PARTS: tuple[Callable[[], Part], ...] = ()
+PARTS: tuple[Callable[[], Part], ...] = (Laps,)

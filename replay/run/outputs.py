@@ -48,7 +48,7 @@ EXPORT_FILES = {
 def input_paths(logs: Sequence[Path], pack: Pack) -> list[Path]:
     """The files that a replay reads."""
     cell_path = locate(pack.settings.cell, "cells", pack.path.parent)
-    return [*logs, pack.path, *pack.dbc_paths, *filter(None, [cell_path])]
+    return [*logs, pack.path, *pack.dbc_paths, *pack.code_paths, *filter(None, [cell_path])]
 
 
 def replay_draft(folder: Path, csv: bool, inputs: Sequence[Path]) -> Draft:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from replay.report.run import RunReport
-from replay.report.sensor_faults import describe_sensor_faults
+from replay.report.sensor_faults import describe_acknowledged, describe_sensor_faults
 from replay.run.activity import Activity
 from replay.run.deliver import Delivery, has_sinks
 from replay.run.learning import Learning, check_baseline
@@ -235,10 +235,11 @@ def _summarise(
             "frames": pipeline.frames,
             "skipped_lines": run.skipped_lines,
             "representative": pipeline.layout.representative,
-            **pipeline.assessor.summary(explained),
+            **pipeline.summary(explained),
             "health": {key: health[key] for key in HEALTH_IN_SUMMARY},
             "implausible": run.implausible,
             "doubts": [*filter(None, [run.implausible]), *describe_sensor_faults(outputs.events)],
+            "acknowledged": list(describe_acknowledged(outputs.events)),
             "event_counts": dict(outputs.event_counts),
             "notes": [*unconfirmed_notes(run.pack.path), *run.notes],
             "final": {

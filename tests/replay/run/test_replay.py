@@ -53,7 +53,8 @@ def test_a_replay_writes_the_promised_files_and_says_where(tmp_path, pack, log):
     assert done.returncode == 0, done.stderr
     out = tmp_path / "packlens-out" / "log"
     assert str(out.relative_to(tmp_path) / "report.html") in done.stdout
-    names = "cells.csv cells.parquet events.jsonl evidence.json pack.csv pack.parquet report.html sensors.parquet summary.json"
+    names = "cells.csv cells.parquet events.jsonl evidence.json pack.csv pack.parquet report.html"
+    names += " sensors.parquet summary.json"
     assert sorted(path.name for path in out.iterdir()) == names.split()
 
     cells, rows = pq.read_table(out / "cells.parquet"), pq.read_table(out / "pack.parquet")

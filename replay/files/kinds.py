@@ -89,6 +89,7 @@ CELLS_CSV = FileKind(
 PACK_CSV = FileKind(
     "a table that a replay wrote", _begins('"time_s",(?=.*"weakest_cell")(?=.*"energy_left_std_kwh")')
 )
+LAPS_CSV = FileKind("a replay's laps", _begins(r"lap,start_s,duration_s,distance_km,.*,budget_kwh\r?\n"))
 EVENTS = FileKind(
     "a replay's events",
     _begins(r'\Z|\{"time_s": [^,]+, "kind": "\w+", "severity": "\w+", "cell": \w+, "message": '),

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from replay.files import kinds
 from replay.files.draft import Draft, same_file
+from replay.report import laps_csv
 from replay.run import evidence_file
 from replay.run.tables import SENSOR_NAMES_KEY, SensorChanges, TableWriter, cell_rows, pack_rows
 from replay.run.threads import BackgroundJobs
@@ -35,7 +36,7 @@ ALWAYS_WRITTEN = {
     "report.html": kinds.PAGE,
     evidence_file.NAME: kinds.EVIDENCE,
 }
-RUN_FILES = ALWAYS_WRITTEN | {SENSORS_NAME: kinds.RUN_TABLE}
+RUN_FILES = ALWAYS_WRITTEN | {SENSORS_NAME: kinds.RUN_TABLE, laps_csv.NAME: kinds.LAPS_CSV}
 CSV_FILES = {"cells.csv": kinds.CELLS_CSV, "pack.csv": kinds.PACK_CSV}
 EXPORT_FILES = {
     "export.csv": kinds.CSV_EXPORT,
@@ -137,6 +138,7 @@ class Outputs:
     def finish(self, summary: Mapping[str, Any]) -> None:
         with self._files.writing():
             (self.draft / "summary.json").write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")
+            laps_csv.write_laps(self.draft, summary)
             self._jobs.submit(self._flush)
             self._jobs.wait()
 

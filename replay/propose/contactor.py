@@ -12,9 +12,10 @@ from replay.propose.draft import Line
 from replay.propose.evidence import Evidence
 from replay.propose.spelling import name_of
 from replay.propose.trace import Trace
-from stream.blocks import Array
+from stream.blocks import Array, Quantity
 from stream.bus.catalog import Catalog, Signal
 from stream.bus.conversion import means_no_value
+from stream.config.signals import Source
 
 _MOST_TRIED = 12
 _SURE_SCORE = 3.0  # a name that scores this is accepted where no load can test it
@@ -35,6 +36,20 @@ _ISOLATED = w.word_set(
     "uninitialized boot startup wait waiting self fault error failure fatal shutdown disconnected not"
 )
 _NEGATING = w.word_set("off not disable disabled inactive disconnected fault error failure")
+
+
+class Running:
+    """When the logs show the car under load, or with its contactors closed."""
+
+    def __init__(self, evidence: Evidence | None, load: Load | None, contactor: Line | None) -> None:
+        self.loaded_s = _loaded_s(load) if load else np.empty(0)
+        self._running_s = self.loaded_s
+        if evidence and contactor and contactor.active and "mask" not in contactor.value:
+            closed = evidence.trace(Quantity.CONTACTOR, Source(**contactor.value))
+            self._running_s = np.union1d(self.loaded_s, closed.time_s[closed.value == 1])
+
+    def between(self, from_s: float, to_s: float) -> bool:
+        return bool(np.searchsorted(self._running_s, from_s) < np.searchsorted(self._running_s, to_s))
 
 
 def contactor_line(catalog: Catalog, evidence: Evidence | None, load: Load | None) -> Line | None:
@@ -60,14 +75,18 @@ def contactor_line(catalog: Catalog, evidence: Evidence | None, load: Load | Non
     return untested or unsure
 
 
-def _states_under_load(states: Trace, load: Load) -> Array:
-    """The signal's value at each reading of lasting load. Empty if there are too few."""
+def _loaded_s(load: Load) -> Array:
     current = load.current
     least_a = _LOADED_SHARE * np.abs(current.value).max(initial=0)
     lasting = [
         np.abs(current.at(current.time_s + shift_s)) > least_a for shift_s in (-_SETTLE_S, 0, _SETTLE_S)
     ]
-    values = states.at(current.time_s[np.all(lasting, axis=0)])
+    return current.time_s[np.all(lasting, axis=0)]
+
+
+def _states_under_load(states: Trace, load: Load) -> Array:
+    """The signal's value at each reading of lasting load. Empty if there are too few."""
+    values = states.at(_loaded_s(load))
     values = values[np.isfinite(values)]
     return values if len(values) >= _LEAST_LOADED else np.empty(0)
 

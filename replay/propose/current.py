@@ -19,6 +19,7 @@ _GOOD_NAME = 3.0  # the score of a name that says both "current" and "battery"
 _BRANCH_RATIO = 3.0  # the ratio of two currents' swings past which they cannot be the same one
 _AS_GOOD_RESPONSE = 0.8  # of the best correlation
 _REGENERATION_SHARE = 0.03  # of the peak load: a reverse current beyond any sensor's offset
+_REGENERATION_SHIFTS_S = (0.0, 0.1, 0.2, 0.3)  # at all of which it must show: shorter than any braking
 _AGREEING_GAINS = (0.7, 1.4)  # an inverter's estimate, or a reading without regeneration, stays within these
 _BETTER_RESPONSE = 0.05  # in correlation: more than two sound sensors differ by their timing
 _CLIPPED_SHARE = 0.005  # of the readings, at exactly the highest value
@@ -73,7 +74,12 @@ class _Sensor:
 
     @property
     def regenerates(self) -> bool:
-        return bool(self._loaded_a.min() < -_REGENERATION_SHARE * self._loaded_a.max())
+        """A reverse current must last: an inverter's estimate swings below zero at a sudden change."""
+        if self.load is None:
+            return False
+        current = self.load.current
+        lasting_a = [current.at(current.time_s + shift_s) for shift_s in _REGENERATION_SHIFTS_S]
+        return bool((np.max(lasting_a, axis=0) < -_REGENERATION_SHARE * current.value.max()).any())
 
     @property
     def clips(self) -> bool:

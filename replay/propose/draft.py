@@ -8,6 +8,7 @@ from typing import Any
 import tomlkit
 
 WIDTH = 100
+_ONE_ENTRY_A_LINE = ("signals.states", "signals.faults")
 
 
 class Hex(int):
@@ -52,6 +53,9 @@ class Draft:
                 setting = (
                     f"{'' if line.active else '# '}{key.rpartition('.')[2]} = {_toml(_short(line.value))}"
                 )
+                if line.active and key in _ONE_ENTRY_A_LINE and len(setting) > WIDTH:
+                    entries = "".join(f"    {_toml(entry)},\n" for entry in _short(line.value))
+                    setting = f"{key.rpartition('.')[2]} = [\n{entries}]"
                 note = " ".join(filter(None, [line.remark, line.check and f"CHECK: {line.check}"]))
                 if note and len(setting) + len(note) + 4 <= WIDTH:
                     rows.append(f"{setting}  {_comment(note)[0]}")
@@ -70,6 +74,8 @@ def _comment(text: str) -> list[str]:
 
 
 def _short(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_short(item) for item in value]
     return value["signal"] if isinstance(value, dict) and list(value) == ["signal"] else value
 
 

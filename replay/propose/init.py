@@ -56,7 +56,8 @@ class Survey:
         evidence = found.evidence if found else None
         bus = settle_addresses(evidence) if isinstance(evidence, FrameEvidence) else {}
         self.catalog = found.catalog if found else dbc
-        proposal = Proposal(self.catalog, evidence)
+        self._folders = [path.parent for path in dbcs] or [out.parent]
+        proposal = Proposal(self.catalog, evidence, self._folders)
 
         names = some(path.resolve().name for path in (*dbcs, *given))
         self.draft = Draft(f"Proposed by `packlens init` from {names}. Confirm each line marked CHECK.")
@@ -120,10 +121,7 @@ class Survey:
         lines = self.draft.lines
         findings.append(f"Wrote {self.out}:")
         for key in (key for key in lines if key.startswith(_SHOWN) and lines[key].active):
-            value = lines[key].value
-            findings.append(
-                f"  {key.rpartition('.')[2]} = {value['signal'] if isinstance(value, dict) else value}"
-            )
+            findings.append(f"  {key.rpartition('.')[2]} = {_shown(lines[key].value)}")
         findings += ["To check:", *(f"  {check}" for check in self.draft.checks)] if self.draft.checks else []
         return [printable(line) for line in findings]
 
@@ -136,7 +134,7 @@ class Survey:
         load_cell(settings.cell, self.out.parent, f"{self.out}, cell")
         if settings.signals.current.signal == NO_CURRENT:
             return []
-        return make_plan(settings.signals, settings.series, self.catalog, self.out).notes
+        return make_plan(settings.signals, settings.series, self.catalog, self.out, self._folders).notes
 
     def _pack(self, dbcs: Sequence[Path]) -> Pack:
         """The draft, ready to replay logs although its folder may not exist yet."""
@@ -171,13 +169,22 @@ class Survey:
             f"By the charge and {self._capacity_source}, a series element holds {self._capacity_ah:.3g} Ah."
         )
         if lines["parallel"].check:
-            check = "this many of the cell make that. With the true count, set cell_capacity_ah too."
+            check = (
+                f"a guess that makes the measured {self._capacity_ah:.3g} Ah. Give the true count, and set "
+                "cell_capacity_ah to match."
+            )
             lines["parallel"] = Line(max(round(self._capacity_ah / cell_ah), 1), measured, check)
         parallel = lines["parallel"].value
         if abs(parallel * cell_ah / self._capacity_ah - 1) > _CAPACITY_TOLERANCE:
             each_ah = float(f"{self._capacity_ah / parallel:.3g}")
             check = f"`parallel` times the cell's own {cell_ah:.3g} Ah is far from that."
             lines["cell_capacity_ah"] = Line(each_ah, measured, check, active=bool(lines["cell"].check))
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return some(map(_shown, value), 6)
+    return str(value["signal"] if isinstance(value, dict) else value)
 
 
 def _is_dbc(path: Path) -> bool:

@@ -1,11 +1,16 @@
 """Decide each setting of a pack file, from names alone or with a log's evidence."""
 
+from collections.abc import Sequence
+from pathlib import Path
+
 import numpy as np
 
 from replay.propose import cells, pace, pack_voltage, singles
 from replay.propose.candidates import Candidate, find_candidates
 from replay.propose.capacity import capacity_by_bms_ah
-from replay.propose.contactor import contactor_line
+from replay.propose.car_faults import faults_line
+from replay.propose.car_states import states_line
+from replay.propose.contactor import Running, contactor_line
 from replay.propose.current import Load, choose_current
 from replay.propose.draft import Line
 from replay.propose.evidence import Evidence
@@ -14,6 +19,7 @@ from replay.propose.response import Steps, resistance_ohm, steps_of
 from replay.propose.speed import speed_line
 from replay.propose.temperatures import temperature_line
 from replay.propose.trace import Trace
+from replay.propose.track import track_lines
 from stream.blocks import Quantity
 from stream.bus.catalog import Catalog
 from stream.errors import InputError
@@ -27,7 +33,9 @@ _GOOD_SCORE = 2.0  # a name that scores this is accepted without a log
 class Proposal:
     """The [signals] table for a catalog, and what the logs say of the pack."""
 
-    def __init__(self, catalog: Catalog, evidence: Evidence | None) -> None:
+    def __init__(self, catalog: Catalog, evidence: Evidence | None, folders: Sequence[Path] = ()) -> None:
+        """A table of fault codes is looked for in `folders`."""
+        self._folders = folders
         self.catalog = catalog
         self.evidence = evidence
         self._origin = "The table" if catalog.noun == "column" else catalog.origin
@@ -151,4 +159,8 @@ class Proposal:
         if speeds := self._candidates(singles.speed, Quantity.SPEED):
             lines["speed"] = speed_line(speeds, self.evidence is not None, self.load)
         lines["contactor"] = contactor_line(self.catalog, self.evidence, self.load)
+        running = Running(self.evidence, self.load, lines["contactor"])
+        lines |= track_lines(self.catalog, self.evidence)
+        lines["states"] = states_line(self.catalog, self.evidence, running)
+        lines["faults"] = faults_line(self.catalog, self.evidence, running, self._folders)
         return {key: line for key, line in lines.items() if line}

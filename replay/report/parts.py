@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 from replay.report.laps import Laps
+from replay.report.stops import StopsPart
 from stream.blocks import Results
 from stream.events import Event
 
@@ -21,4 +22,7 @@ class Part(Protocol):
 
 
 # In the order of the page, where they follow the verdict.
-PARTS: tuple[Callable[[], Part], ...] = (Laps,)
+PARTS: tuple[Callable[[], Part], ...] = (
+    StopsPart,
+    Laps,
+)

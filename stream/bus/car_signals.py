@@ -148,9 +148,9 @@ def with_distinct_names(signals: Sequence[Watched], contactor: Signal | None) ->
 
 
 def _names_its_content(signal: Signal) -> bool:
-    return not set(label_words(signal.message.name).split("_")).isdisjoint(
-        label_words(signal.name).split("_")
-    )
+    """As BMU_DTC does for DTC_CODE."""
+    own, message = (set(label_words(name).split("_")) for name in (signal.name, signal.message.name))
+    return own - {"code"} <= message
 
 
 def _with_labels(signal: Signal, codes: Mapping[int, str]) -> Signal:

@@ -53,6 +53,13 @@ class ColumnDecoder:
         slots = [tap.slot for tap in taps]
         used = [signal for slot in slots for signal in (slot.signal, slot.index, slot.module, slot.flag)]
         self.columns = list(dict.fromkeys(signal.full_name for signal in used if signal))
+        # By column: the values of labels, in the form of `fold`, for a table that writes states as text.
+        self.labels = {
+            signal.full_name: {fold(label): float(raw) for raw, label in reversed([*signal.labels.items()])}
+            for tap in taps
+            if tap.quantity in (Quantity.CONTACTOR, Quantity.CAR_SIGNAL)
+            and (signal := tap.slot.signal).labels
+        }
         self._quantities = np.array([tap.quantity for tap in taps], np.uint8)
 
     def decode(self, block: Rows) -> Readings:

@@ -72,6 +72,7 @@ def _follow_cells(memory: Memory, battery: Battery, t: int, moment: Moment) -> N
             moment.highest_v = value_v
         if not settings.min_v <= value_v <= settings.max_v + OVER_VOLTAGE_BEGIN_V:
             limit = Limit.UNDER_VOLTAGE.value if value_v < settings.min_v else Limit.OVER_VOLTAGE.value
+            memory.beyond_s[limit, index] = battery.time_s[t]
             _note_excess(memory, limit, index, value_v, previous_s, memory.measured_s[index])
 
 

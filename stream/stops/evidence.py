@@ -8,6 +8,7 @@ from math import inf, isnan
 import numpy as np
 
 from stream.blocks import Layout
+from stream.health.wording import list_cells
 from stream.records import view
 from stream.sampling.acknowledged import KnownFaults
 from stream.sampling.arrivals import NEVER
@@ -115,6 +116,9 @@ class Evidence:
             first, worst = (self.cell_name(at) for at in (excess.index, excess.worst_index))
             low = limit == Limit.UNDER_VOLTAGE
             label = f"{first} too {'low' if low else 'high'}"
+            beyond = np.flatnonzero(self._memory.beyond_s[limit] >= excess.began.latest_s).tolist()
+            if others := [index + 1 for index in beyond if index != excess.index]:
+                first = f"cells {list_cells([excess.index + 1, *others])}"
             text = f"{first} below {settings.min_v:g} V" if low else f"{first} above {settings.max_v:g} V"
             value = f"{excess.worst:.3f} V"
         return label, f"{text} ({'it' if worst == first else worst} reached {value})"

@@ -169,6 +169,7 @@ class Memory(NamedTuple):
     excesses: Records  # Excess, for each Limit
     moments: Records  # (MOMENTS,) Moment, a ring
     measured_s: Array  # (N,) each cell's latest reading
+    beyond_s: Array  # (2, N) when each was last below its lower limit, and above its upper one
     settings: Records  # (1,) Settings
     watch_settings: Records  # (C + 1,) WatchSettings
 
@@ -185,6 +186,7 @@ def new_memory(pack: Pack, layout: Layout, from_table: bool) -> Memory:
         excesses=new_records(Excess, len(Limit)),
         moments=new_records(Moment, MOMENTS),
         measured_s=np.full(layout.cells, NEVER),
+        beyond_s=np.full((2, layout.cells), NEVER),
         settings=_settings(pack, layout, from_table),
         watch_settings=watch_settings,
     )

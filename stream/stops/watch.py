@@ -74,7 +74,7 @@ class StopWatcher:
     def state_to_resume(self) -> State:
         """The battery's last seconds are most of the state, and matter only to a stop not yet told."""
         undecided = self._contactors.waiting or load_has_ended(self._timing, self._evidence.settings.dt_s)
-        unneeded = ("measured_s",) if undecided else ("measured_s", "moments")
+        unneeded = ("measured_s",) if undecided else ("measured_s", "beyond_s", "moments")
         return {name: values for name, values in self.state.items() if name not in unneeded}
 
     def restore(self, stored: State) -> None:

@@ -22,6 +22,11 @@ SAME_LEVEL_SOC = 0.03  # rests this close, on one day or without dates, repeat e
 # The drift of a cell's offset between power-ons, until its own scatter shows it: a month at 1% a month.
 DRIFT_STD = 0.01
 DRIFT_LEVELS = 2.0  # that counts as this many levels
+# In a pack that has drifted as expected, this share of the slopes lie within this many standard deviations.
+DRIFT_QUANTILE = 0.9
+DRIFT_QUANTILE_STDS = 1.645
+FEWEST_FOR_DRIFT = 40  # cells: in a smaller pack, a few small ones would set that quantile
+MOST_WIDENING = 2.0  # so that a whole module of small cells still shows
 FIRST_DRIFT_STD = 0.03  # the first pass is lenient, so that it takes no sound rest for a wild one
 PASSES = 6
 ODD_REST = 2.0  # a rest whose misfit is over this many times the usual one counts for that much less
@@ -50,7 +55,8 @@ class Balance:
     highest_soc: Array
     level_weight: Array  # (K,) 1 for a rest that no other repeats
     remainder: Array  # (K, N) each rest's offset, moved to `mean_soc` along the likely slope
-    wander: Array  # the scatter of the offsets that no slope explains
+    since_balanced: Mask  # (K, N) the offsets that are known, and from after any rebalancing
+    wander: Array  # the scatter of those that no slope explains
 
     @property
     def capacity(self) -> Array:
@@ -137,6 +143,11 @@ def fit_balance(
     seen = known.any(axis=0)
     slope = np.where(seen, terms[:, 1], np.nan)
     slope -= np.nan_to_num(median(slope))
+    if len(chains) > 1:
+        widening = _pack_drift(slope, chance_std)
+        slope_std *= widening
+        chance_std *= widening
+    since = known & (design[:, 3:] == 0.0)  # what a rebalancing took away was no leak
     along = _likely(slope, chance_std) * (levels.soc[:, None] - mean_soc)
     return Balance(
         slope=slope,
@@ -150,8 +161,21 @@ def fit_balance(
         highest_soc=np.where(known, levels.soc[:, None], -np.inf).max(axis=0, initial=-np.inf),
         level_weight=level_weight,
         remainder=np.where(known, offset - along, np.nan),
-        wander=scatter(np.where(known, offset - slope * levels.soc[:, None], np.nan), axis=0),
+        since_balanced=since,
+        wander=scatter(np.where(since, offset - slope * levels.soc[:, None], np.nan), axis=0),
     )
+
+
+def _pack_drift(slope: Array, chance_std: Array) -> float:
+    """By how much more than expected the pack has drifted between its rests.
+
+    A few rests cannot tell one cell's drift from its slope. But small cells are rare, and drift is not.
+    """
+    stds = np.abs(slope) / np.hypot(chance_std, scatter(slope))
+    stds = stds[np.isfinite(stds)]
+    if len(stds) < FEWEST_FOR_DRIFT:
+        return 1.0
+    return float(np.clip(np.quantile(stds, DRIFT_QUANTILE) / DRIFT_QUANTILE_STDS, 1.0, MOST_WIDENING))
 
 
 def _likely(slope: Array, chance_std: Array) -> Array:

@@ -36,9 +36,22 @@ class Swings:
     def take(self, rows: Mask) -> Self:
         return type(self)(**{name: values[rows] for name, values in vars(self).items()})
 
+    def wrong_setting_ah(self, curve: CellCurve) -> float | None:
+        """The capacity that the surer pairs agree on, if it cannot be right. Wild pairs do not count."""
+        if not len(self.run):
+            return None
+        weight = 1.0 / (self.std**2 + (self.curve_errors**2).sum(axis=1) + (self.rest_errors**2).sum(axis=1))
+        middle_ah = np.quantile(self.capacity_ah, 0.5, weights=weight, method="inverted_cdf")
+        return None if _is_plausible(np.asarray(middle_ah), curve) else float(middle_ah)
+
     def plausible(self, curve: CellCurve) -> Mask:
-        share = self.capacity_ah / curve.capacity_ah
-        return (share > PLAUSIBLE[0]) & (share < PLAUSIBLE[1])
+        """Under a wrong setting none is, even if its error has carried it into the range."""
+        return _is_plausible(self.capacity_ah, curve) & (self.wrong_setting_ah(curve) is None)
+
+
+def _is_plausible(capacity_ah: Array, curve: CellCurve) -> Mask:
+    share = capacity_ah / curve.capacity_ah
+    return (share > PLAUSIBLE[0]) & (share < PLAUSIBLE[1])
 
 
 def find_swings(levels: Levels, pack: Pack, curve: CellCurve) -> Swings:

@@ -1,6 +1,7 @@
 """Collects a run's evidence from its ticks. It needs no estimator, and its work per tick is constant."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ FEWEST_READINGS = 2  # of the median cell that was read: one cannot show that th
 JUMP_STDS = 7.5  # of a reading's noise: over five of a difference, and more than a 10 mV step by default
 NEGLIGIBLE_SOC = 0.002  # this much charge need not be confirmed
 VOLT_DECIMALS = 4
+BLED_DECIMALS = 5
 OHM_DIGITS = 4  # significant ones
 NO_CHAIN = -1
 
@@ -61,6 +63,7 @@ class Collector:
         self._last_taken: list[dict[str, Any]] = []  # the last rest that was handed over
         self._flagged: set[int] = set()
         self._chain = 0
+        self._bled_ah = np.zeros(cells)  # since the last rest that was recorded
 
     @property
     def time_s(self) -> float:
@@ -82,7 +85,9 @@ class Collector:
                 self._withdraw(np.nan if ticks.true_charge_ah is None else float(ticks.true_charge_ah[t]))
             elif ticks.gap_s[t] > 0.0:
                 self._begin_after_gap(float(ticks.gap_s[t]))
+            first = t
             t = follow(self._memory, inputs, t)
+            self._bled_ah += ticks.bleed_a[first:t].sum(axis=0) * (self._scales.dt_s / 3600.0)
             if watch.rest_due:
                 self._end_rest(goes_on=watch.resting)
             if watch.load_due:
@@ -91,7 +96,11 @@ class Collector:
 
     def evidence(self) -> Evidence:
         """All so far, as if the run ended now. This changes nothing."""
-        return self._as_evidence(self._rests + self._rest_so_far(), self._loads + self._load_so_far())
+        resting = self._rest_so_far()
+        evidence = self._as_evidence(self._rests + resting, self._loads + self._load_so_far())
+        if resting or not self._bled_ah.any():
+            return evidence
+        return replace(evidence, bled_after_ah=self._bled_ah.round(BLED_DECIMALS))
 
     def take_completed(self) -> Evidence:
         """Hand over what is complete, and forget it, so that a run of any length needs bounded memory."""
@@ -110,7 +119,11 @@ class Collector:
         self._end_rest(goes_on=True)
         self._forget_load()
         last = (self._last_taken + self._rests)[-1:]
-        self._rests = [rest | {"time_s": round(rest["time_s"] - watch.time_s, 1)} for rest in last]
+        self._bled_ah[:] = 0.0
+        self._rests = [
+            rest | {"time_s": round(rest["time_s"] - watch.time_s, 1), "bled_ah": np.zeros(self._cells)}
+            for rest in last
+        ]
         self._last_taken = []
         self._loads = []
         self._flagged.clear()
@@ -163,7 +176,9 @@ class Collector:
         self._watch.loaded = False
 
     def _end_rest(self, goes_on: bool = False) -> None:
-        self._rests += self._rest_so_far()
+        if rest := self._rest_so_far():
+            self._rests += rest
+            self._bled_ah[:] = 0.0
         self._memory.rests[:] = self._blank[CellRest]
         self._watch.rest_due = False
         self._watch.rest.piece_s = 0.0
@@ -208,6 +223,7 @@ class Collector:
             "chain": self._chain,
             "charge_ah": round(rest.charge_ah - current_a * (rest.duration_s - rested_s) / 3600.0, 6),
             "charge_error_ah": round(rest.charge_error_ah, 6),
+            "bled_ah": self._bled_ah.round(BLED_DECIMALS),
         }
         return [row]
 

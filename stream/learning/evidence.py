@@ -20,6 +20,7 @@ LAGS_S = (1.0, 6.0, 30.0, 200.0, 1500.0)
 
 _EACH_CELL = {"axis": "cell"}
 _EACH_LAG = {"axis": "lag"}
+_EACH_CELL_OR_NONE = {"axis": "cell", "optional": True}  # left out of a row where it is zero for all
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,14 @@ class _Table:
         return len(self.time_s)
 
     @classmethod
-    def of(cls, rows: Sequence[Mapping[str, Any]], cells: int) -> Self:
+    def of(cls, rows: Sequence[dict[str, Any]], cells: int) -> Self:
         """Raise KeyError, TypeError or ValueError for rows that do not fit."""
         widths = {None: (), "cell": (cells,), "lag": (len(LAGS_S),)}
         columns = {}
         for column in fields(cls):
             shape = (len(rows), *widths[column.metadata.get("axis")])
-            values = np.array([row[column.name] for row in rows], dtype=float).reshape(shape)
+            default = {column.name: np.zeros(cells)} if column.metadata.get("optional") else {}
+            values = np.array([(default | row)[column.name] for row in rows], dtype=float).reshape(shape)
             if np.isinf(values).any() or (values.ndim == 1 and np.isnan(values).any()):
                 raise ValueError(f"{column.name} is not a number")
             columns[column.name] = values
@@ -53,7 +55,15 @@ class _Table:
         return type(self)(**{name: values[rows] for name, values in vars(self).items()})
 
     def rows(self) -> list[dict[str, Any]]:
-        return [{name: plain(values[k]) for name, values in vars(self).items()} for k in range(len(self))]
+        optional = [column.name for column in fields(self) if column.metadata.get("optional")]
+        return [
+            {
+                name: plain(values[k])
+                for name, values in vars(self).items()
+                if name not in optional or values[k].any()
+            }
+            for k in range(len(self))
+        ]
 
 
 @dataclass(frozen=True)
@@ -71,6 +81,7 @@ class Rests(_Table):
     chain: Array
     charge_ah: Array  # net drawn since the run began
     charge_error_ah: Array  # how far that may be off, summed over the times when the sensor was not sound
+    bled_ah: Array = field(metadata=_EACH_CELL_OR_NONE)  # by balancing, since the rest before
 
 
 @dataclass(frozen=True)
@@ -94,6 +105,7 @@ class Evidence:
     rests: Rests
     loads: Loads
     false_charge_ah: float = 0.0  # moved while the current was faulty, or not borne out by the voltages
+    bled_after_ah: Array | None = None  # (N,) by balancing, after the last rest
     key: str = ""  # tells this record from every other
     run: str = ""
     start_s: float | None = None  # Unix time, if the log has dates
@@ -117,6 +129,7 @@ class Evidence:
             "start_time": self.start_s,
             "cells": self.cells,
             "false_charge_ah": self.false_charge_ah,
+            "bled_after_ah": None if self.bled_after_ah is None else plain(self.bled_after_ah),
             "flagged": list(self.flagged),
             "rests": self.rests.rows(),
             "loads": self.loads.rows(),
@@ -144,10 +157,12 @@ class Evidence:
             name: np.array(column, dtype=float).reshape(cells)
             for name, column in (values["inherited"] or {}).items()
         }
+        bled_ah = values.get("bled_after_ah")
         return cls(
             Rests.of(values["rests"], cells),
             Loads.of(values["loads"], cells),
             false_charge_ah=float(values["false_charge_ah"]),
+            bled_after_ah=None if bled_ah is None else np.array(bled_ah, dtype=float).reshape(cells),
             key=str(values["key"]),
             run=str(values["run"]),
             start_s=start_s,

@@ -1,7 +1,7 @@
 """A diagnosis in words: what is wrong, the evidence, the remedy, and the energy to be won."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import TypeAlias
 
@@ -11,14 +11,28 @@ from stream.blocks import Mask
 from stream.health.wording import energy_text
 from stream.learning.diagnosis import Diagnosis
 from stream.learning.energy import CellLines, usable_kwh
-from stream.learning.naming import cells_named, counted, figures, numbers_of, ranges, span, upper_first
+from stream.learning.naming import (
+    cells_named,
+    counted,
+    figures,
+    lower_first,
+    numbers_of,
+    ranges,
+    span,
+    upper_first,
+)
 from stream.learning.patterns import Pattern
 from stream.learning.profile import Profile
+from stream.learning.significance import POSSIBLE_STDS
 
 Mending: TypeAlias = Callable[[CellLines, Mask], CellLines]
 
 LEAST_GAIN = 0.002  # of the pack's energy: less is none
 WHAT_WOULD_TELL = "Log a few seconds of the parked car after a full charge, and again at about 30%."
+LEAK_REMEDY = (
+    "Leave it for a few days with the BMS unplugged. If it still falls, replace it: an internal short can "
+    "start a fire. If not, its balancing switch or sense input leaks."
+)
 
 
 class Cause(StrEnum):
@@ -41,7 +55,7 @@ class Finding:
     remedy: str
     energy_kwh: float  # won by mending this alone; NaN if that is not known
     gain: str  # that in words
-    certain: bool = True  # false where a small cell would look the same
+    certain: bool = True  # false where another cause would look the same
 
     @property
     def message(self) -> str:
@@ -56,16 +70,20 @@ class Findings:
         self._diagnosis = diagnosis
         self._lines = self._mended = CellLines.of(profile)
         self.usable_kwh = usable_kwh(profile, self._lines)
+        sure = diagnosis.imbalance_sure
         self.all = [
             *self._lost_parallel(diagnosis.lost_parallel),
             *self._resistive(diagnosis.resistive),
             *self._small(diagnosis.small),
-            *self._leaking(diagnosis.leaking),
+            *self._falling(diagnosis.falling),
+            *self._wandering(diagnosis.leaking & ~diagnosis.falling),
             *self._resistance_pattern(diagnosis.resistance_pattern),
             *self._balance_pattern(diagnosis.balance_pattern),
             *self._ended_low(diagnosis.ended_low),
-            *self._off_balance(diagnosis.emptier, "emptier"),
-            *self._off_balance(diagnosis.fuller, "fuller"),
+            *self._off_balance(diagnosis.emptier & sure, "emptier", certain=True),
+            *self._off_balance(diagnosis.fuller & sure, "fuller", certain=True),
+            *self._off_balance(diagnosis.emptier & ~sure, "emptier", certain=False),
+            *self._off_balance(diagnosis.fuller & ~sure, "fuller", certain=False),
         ]
         self.mended_kwh = usable_kwh(profile, self._mended)  # with every finding mended
 
@@ -88,12 +106,17 @@ class Findings:
 
     def _resistive(self, cells: Mask) -> Iterator[Finding]:
         if cells.any():
-            unclear = self._diagnosis.perhaps_small | np.isnan(self._profile.balance.capacity)
+            diagnosis = self._diagnosis
             remedy = "Check the bolts, welds and bus bars between its sense wires, and look for heat marks."
-            if self._diagnosis.small[cells].any():
+            if diagnosis.small[cells].any():
                 remedy += " If they are sound, the cell is worn: replace it."
-            elif not unclear[cells].any():
+            elif diagnosis.full_size[cells].all():
                 remedy = f"The capacity is normal, which points to a joint. {remedy}"
+            else:
+                other = "A worn cell"
+                if self._profile.pack.settings.parallel > 1:
+                    other += ", or a parallel cell that has come loose,"
+                remedy += f" {other} would look the same. To tell: {lower_first(WHAT_WOULD_TELL)}"
             yield self._finding(
                 Cause.HIGH_RESISTANCE,
                 cells,
@@ -106,8 +129,10 @@ class Findings:
     def _small(self, cells: Mask) -> Iterator[Finding]:
         if cells.any():
             profile = self._profile
+            action = "Replace"
             remedy = "Balancing cannot mend this."
-            if profile.pack.settings.parallel > 1 and np.isnan(profile.resistances.relative[cells]).any():
+            if self._diagnosis.perhaps_lost[cells].any():
+                action = "Repair or replace"
                 remedy += (
                     " Look first for a parallel cell that has come loose. "
                     "A few minutes of hard driving would show that, as a higher resistance."
@@ -117,45 +142,54 @@ class Findings:
             yield self._finding(
                 Cause.LOW_CAPACITY,
                 cells,
-                f"Replace {self._named(cells)}: {_they(cells)} {holds} {capacity}% "
+                f"{action} {self._named(cells)}: {_they(cells)} {holds} {capacity}% "
                 "of the median cell's charge.",
                 self._capacity_evidence(cells),
                 remedy,
                 CellLines.replaced,
             )
 
-    def _leaking(self, cells: Mask) -> Iterator[Finding]:
+    def _falling(self, cells: Mask) -> Iterator[Finding]:
         if not cells.any():
             return
-        profile = self._profile
         drift = self._diagnosis.drift
         fall = -100 * drift.change[cells]
         std = 100 * drift.change_std[cells]
-        if not (fall > 2.0 * std).all():
-            offsets = span(100 * profile.balance.remainder[:, cells], 0)
-            evidence = f"Against the median cell, the SOC wanders from {offsets} points between runs."
-        elif profile.day is None:
-            evidence = (
-                f"Against the median cell, the SOC fell by {figures(fall, std, 1)} points over these runs. "
-                "The logs have no dates, so the rate is not known."
-            )
-        else:
+        dated = self._profile.day is not None
+        if dated:
             days = drift.span[cells]
-            evidence = (
-                f"Against the median cell, the SOC fell by {figures(fall / days, std / days, 2)} points "
-                f"a day, over {days.max():.0f} days."
+            rate = f"{figures(fall / days, std / days, 2)} points a day, over {days.max():.0f} days"
+            loses = "lose" if cells.sum() > 1 else "loses"
+        else:
+            rate = (
+                f"{figures(fall, std, 1)} points over these runs. "
+                "The logs have no dates, so that holds only if they are in order, and the rate is not known"
             )
-        loses = "lose" if cells.sum() > 1 else "loses"
+            loses = "may be losing"
         yield self._finding(
             Cause.SELF_DISCHARGE,
             cells,
             f"Look at {self._named(cells)}: {_they(cells)} {loses} charge while the others keep theirs.",
-            evidence,
-            "Leave it for a few days with the BMS unplugged. If it still falls, replace it: "
-            "an internal short "
-            "can start a fire. If not, its balancing switch or sense input leaks.",
+            f"Against the median cell, the SOC fell by {rate}.",
+            LEAK_REMEDY,
             CellLines.balanced,
+            certain=dated,
         )
+
+    def _wandering(self, cells: Mask) -> Iterator[Finding]:
+        if cells.any():
+            offsets = span(100 * self._profile.balance.remainder[:, cells], 0)
+            yield self._finding(
+                Cause.SELF_DISCHARGE,
+                cells,
+                f"Look at {self._named(cells)}: {_they(cells)} may be losing charge by "
+                f"{'themselves' if cells.sum() > 1 else 'itself'}.",
+                f"Against the median cell, the SOC wanders from {offsets} points between runs. "
+                "Balancing between them would look the same.",
+                LEAK_REMEDY,
+                CellLines.balanced,
+                certain=False,
+            )
 
     def _resistance_pattern(self, pattern: Pattern | None) -> Iterator[Finding]:
         if pattern:
@@ -199,17 +233,17 @@ class Findings:
                 )
             else:
                 cause = "These runs cannot tell a small cell from one that was charged less. To tell:"
-            finding = self._finding(
+            yield self._finding(
                 Cause.OUT_OF_BALANCE,
                 cells,
                 f"Look at {self._named(cells)}: {_they(cells)} ran empty before the others.",
                 f"At rest near empty, {_they(cells)} lay {below_mv} mV below the median cell.",
-                f"{cause} {WHAT_WOULD_TELL[0].lower()}{WHAT_WOULD_TELL[1:]}",
+                f"{cause} {lower_first(WHAT_WOULD_TELL)}",
                 None,
+                certain=False,
             )
-            yield replace(finding, certain=False)
 
-    def _off_balance(self, cells: Mask, side: str) -> Iterator[Finding]:
+    def _off_balance(self, cells: Mask, side: str, certain: bool) -> Iterator[Finding]:
         if not cells.any():
             return
         balance = self._profile.balance
@@ -220,38 +254,54 @@ class Findings:
         )
         verb = "are" if cells.sum() > 1 else "is"
         state = f"{self._named(cells)}: {_they(cells)} {verb} {side} than the rest"
-        unmeasured = np.isnan(balance.capacity[cells]).mean() > 0.5
-        if unmeasured:
-            headline = f"Look at {state}. It cannot yet be told whether from imbalance or from capacity."
-            remedy = f"A small cell looks the same at one level of charge. {WHAT_WOULD_TELL}"
-        else:
+        if certain:
             headline = f"Balance {state}."
             evidence += " Capacity does not explain it."
             remedy = "Charge the pack fully and let the BMS balance it, or even it out by hand."
-        finding = self._finding(
-            Cause.OUT_OF_BALANCE,
-            cells,
-            headline,
-            evidence,
-            remedy,
-            CellLines.balanced,
+            remedy += self._bleeding_time(cells)
+        else:
+            headline = f"Look at {state}, and it cannot yet be told whether from imbalance or from capacity."
+            remedy = f"A small cell looks the same at these levels of charge. {WHAT_WOULD_TELL}"
+        drift = self._diagnosis.drift
+        if (
+            side == "emptier"
+            and (sinking := cells & (-drift.change > POSSIBLE_STDS * drift.change_std)).any()
+        ):
+            remedy += f" {upper_first(self._named(sinking))} may still be sinking: look again after a week."
+        yield self._finding(
+            Cause.OUT_OF_BALANCE, cells, headline, evidence, remedy, CellLines.balanced, certain
         )
-        yield replace(finding, certain=not unmeasured)
+
+    def _bleeding_time(self, cells: Mask) -> str:
+        profile = self._profile
+        bleed_a = profile.pack.settings.sensors.bleed_current_a
+        if not bleed_a:
+            return ""
+        hours = np.abs(profile.balance.mean_offset[cells]).max() * profile.curve.capacity_ah / bleed_a
+        return f" At {bleed_a:g} A, a BMS needs about {counted(max(round(hours), 1), 'hour')} for it."
 
     def _finding(
-        self, cause: Cause, cells: Mask, headline: str, evidence: str, remedy: str, mending: Mending | None
+        self,
+        cause: Cause,
+        cells: Mask,
+        headline: str,
+        evidence: str,
+        remedy: str,
+        mending: Mending | None,
+        certain: bool = True,
     ) -> Finding:
         """Without a `mending`, the energy to be won is not known."""
         if mending is None:
-            return Finding(cause, numbers_of(cells), headline, evidence, remedy, np.nan, "")
+            return Finding(cause, numbers_of(cells), headline, evidence, remedy, np.nan, "", certain)
         self._mended = mending(self._mended, cells)
         gain_kwh = max(usable_kwh(self._profile, mending(self._lines, cells)) - self.usable_kwh, 0.0)
         if gain_kwh > LEAST_GAIN * self.usable_kwh > 0.0:
             energy = energy_text(gain_kwh, full_kwh=self.usable_kwh)
-            gain = f"Mending this wins about {energy}, or {gain_kwh / self.usable_kwh:.1%}."
+            action = "Mending this" if certain else "At best, mending this"
+            gain = f"{action} wins about {energy}, or {gain_kwh / self.usable_kwh:.1%}."
         else:
-            gain = "Mending this alone wins little energy."
-        return Finding(cause, numbers_of(cells), headline, evidence, remedy, gain_kwh, gain)
+            gain = "Mending this alone wins little energy." if certain else ""
+        return Finding(cause, numbers_of(cells), headline, evidence, remedy, gain_kwh, gain, certain)
 
     def _named(self, cells: Mask) -> str:
         return cells_named(numbers_of(cells), self._profile.pack.settings.layout)

@@ -7,6 +7,7 @@ import numpy as np
 
 from stream.blocks import Array, Integers, Mask
 from stream.config.pack import Pack
+from stream.learning.bleeding import BLEED_ERROR
 from stream.learning.curve import HIGHEST_SOC, LOWEST_SOC, CellCurve
 from stream.learning.evidence import Rests
 from stream.learning.robust import median
@@ -56,7 +57,8 @@ class Levels:
         return inside.only((cell_soc >= LOWEST_SOC) & (cell_soc <= HIGHEST_SOC))
 
 
-def find_levels(rests: Rests, run: Integers, pack: Pack, curve: CellCurve) -> Levels:
+def find_levels(rests: Rests, run: Integers, bled_later_ah: Array, pack: Pack, curve: CellCurve) -> Levels:
+    """The offsets are as they would have been, had all the later balancing been done by then."""
     whole = _is_whole(rests.voltage_v)
     rests = rests.take(whole)
     noise_v = pack.settings.sensors.voltage_noise_v
@@ -86,6 +88,8 @@ def find_levels(rests: Rests, run: Integers, pack: Pack, curve: CellCurve) -> Le
         for by_v in (shared_v, -shared_v)
     ]
     bend_std = np.maximum(*(np.abs(other - offset) for other in moved))
+    bled = bled_later_ah[whole] / curve.capacity_ah
+    bled -= median(bled)[:, None]
     return Levels(
         run=run[whole],
         rests=rests,
@@ -94,8 +98,8 @@ def find_levels(rests: Rests, run: Integers, pack: Pack, curve: CellCurve) -> Le
         sag_soc=curve.soc(pack_v + SAG_ERROR * sag_v) - soc,
         hysteresis_soc=curve.soc(pack_v + unknown_gap_v) - soc,
         is_sure=curve.soc_std(pack_v, shared_v) <= LARGEST_SOC_STD,
-        offset=offset,
-        offset_std=np.sqrt(cell_std**2 + bend_std**2 + LEAST_OFFSET_STD**2),
+        offset=offset - bled,
+        offset_std=np.sqrt(cell_std**2 + bend_std**2 + (BLEED_ERROR * bled) ** 2 + LEAST_OFFSET_STD**2),
         soc_per_v=cell_std / cell_std_v,
     )
 

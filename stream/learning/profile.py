@@ -8,6 +8,7 @@ import numpy as np
 from stream.blocks import Array, Integers, Mask
 from stream.config.pack import Pack
 from stream.learning.balance import Balance, fit_balance, level_weights
+from stream.learning.bleeding import bled_later_ah
 from stream.learning.capacity import find_swings, fit_capacity
 from stream.learning.curve import LOWEST_SOC, CellCurve
 from stream.learning.evidence import Evidence, Loads, Rests
@@ -20,6 +21,7 @@ from stream.learning.resistance import (
     fit_cell_resistances,
     fit_pack_resistance,
 )
+from stream.learning.significance import adjacent_groups
 from stream.learning.steps import Step, offset_steps, resistance_steps
 from stream.learning.swaps import find_swaps
 from stream.learning.trends import FEWEST_POINTS, Figure, Series
@@ -61,7 +63,7 @@ class Profile:
     capacity_ah: Figure | None  # the median cell's
     resistance_ohm: Figure | None
     curve_error: float  # the cell file's, over that of a curve borrowed from a similar cell
-    implausible_ah: Array  # capacities that were measured and cannot be right
+    wrong_setting_ah: float | None  # a capacity that was measured and cannot be right
 
     @property
     def time(self) -> Array:
@@ -91,7 +93,8 @@ def solve(ledger: Ledger, pack: Pack) -> Profile:
     counted = [blank if out else run for run, out in zip(runs, left_out, strict=True)]
     rests = Rests.joined([blank.rests, *(run.rests for run in counted)])
     loads = Loads.joined([blank.loads, *(run.loads for run in counted)])
-    levels = find_levels(rests, _runs_of([len(run.rests) for run in counted]), pack, curve)
+    bled_ah = np.concatenate(bled_later_ah([blank, *counted], in_order=day is not None))
+    levels = find_levels(rests, _runs_of([len(run.rests) for run in counted]), bled_ah, pack, curve)
     responses = find_responses(loads, _runs_of([len(run.loads) for run in counted]), curve)
 
     changes, same_pack = _find_packs(ledger, runs, levels.on_curve(), responses)
@@ -132,7 +135,7 @@ def solve(ledger: Ledger, pack: Pack) -> Profile:
             responses, _dates(time, day, responses.run, responses.loads.time_s), curve
         ),
         curve_error=curve_error,
-        implausible_ah=swings.capacity_ah[~plausible],
+        wrong_setting_ah=swings.wrong_setting_ah(curve),
     )
 
 
@@ -169,11 +172,20 @@ def _find_steps(levels: Levels, responses: Responses, day: Array | None, time: A
     in_offset = offset_steps(levels, level_weights(levels.soc, _level_days(levels, day)), time)
     in_resistance = resistance_steps(fit_cell_resistances(responses).series, time)
     changes = []
-    if len(in_offset) >= max(FEWEST_REBALANCED, REBALANCED_SHARE * levels.offset.shape[1]):
-        changes.append(Change(int(np.median([step.run for step in in_offset])), rebalanced=True))
-        in_offset = []
+    if balanced := _balanced(in_offset, levels.offset.shape[1]):
+        changes.append(Change(int(np.median([step.run for step in balanced])), rebalanced=True))
+        in_offset = [step for step in in_offset if step not in balanced]
     latest = {step.cell: step for step in sorted(in_offset + in_resistance, key=lambda step: step.run)}
     return changes + [Change(step.run, step.cell, step=step) for step in latest.values()]
+
+
+def _balanced(steps: list[Step], cells: int) -> list[Step]:
+    """The steps that balancing explains: those of much of the pack, or of neighbours that were bled alike."""
+    if len(steps) >= max(FEWEST_REBALANCED, REBALANCED_SHARE * cells):
+        return steps
+    fallen = np.isin(np.arange(cells), [step.cell for step in steps if step.size < 0.0])
+    in_a_row = np.bincount(adjacent_groups(fallen), fallen).max()
+    return [step for step in steps if step.size < 0.0] if in_a_row >= FEWEST_REBALANCED else []
 
 
 def _since(changes: Sequence[Change], levels: Levels, responses: Responses) -> tuple[Levels, Responses]:

@@ -28,6 +28,7 @@ PACK_RUN_STD = 0.04  # of the pack: the core's temperature, the size of the load
 PACK_COMMON_STD = 0.06  # the delay's estimate, and the shape of the response in its first second
 CORRECTION_ERROR = 0.5  # of the cell file's dependence on SOC and temperature: joints have none
 PER_KELVIN_STD = 0.004  # a further dependence, as the thermistors are not the cores
+STRETCH_FREEDOM = 8.0  # a cell that is read every few seconds meets about this many large steps in a stretch
 PASSES = 3
 FEWEST_FOR_SCATTER = 8  # cells
 
@@ -57,6 +58,7 @@ class Responses:
 class CellResistances:
     relative: Array  # (N,) over the median cell's; NaN where no load shows it
     relative_std: Array  # (N,)
+    freedom: Array  # (N,) the degrees of freedom of that standard deviation
     series: Series  # each run's
 
 
@@ -92,7 +94,14 @@ def fit_cell_resistances(responses: Responses) -> CellResistances:
     pooled_std = np.sqrt(ratio(misfit, weight.sum(axis=0)) + CELL_COMMON_STD**2)
     pooled = np.where(pooled_std <= LARGEST_CELL_STD, pooled, np.nan)
     pooled = ratio(pooled, median(pooled))
-    return CellResistances(pooled, np.where(np.isnan(pooled), np.nan, pooled_std), replace(series, std=std))
+    precision = np.where(np.isfinite(responses.relative), responses.relative_std**-2.0, 0.0)
+    stretches = ratio(precision.sum(axis=0) ** 2, (precision**2).sum(axis=0))
+    return CellResistances(
+        relative=pooled,
+        relative_std=np.where(np.isnan(pooled), np.nan, pooled_std),
+        freedom=STRETCH_FREEDOM * stretches,
+        series=replace(series, std=std),
+    )
 
 
 def fit_pack_resistance(responses: Responses, time: Array, curve: CellCurve) -> Figure | None:

@@ -12,7 +12,8 @@ import numpy as np
 from stream.blocks import Array, Mask
 from stream.learning.balance import DRIFT_STD, USUAL_SLOPE_STD
 from stream.learning.levels import Levels
-from stream.learning.robust import median, scatter
+from stream.learning.patterns import find_pattern
+from stream.learning.robust import median, ratio
 from stream.learning.trends import Series
 
 FEWEST_CELLS = 12  # fewer agree or differ by chance too often
@@ -20,13 +21,17 @@ ALIKE_CORRELATION = 0.6
 UNLIKE_CORRELATION = 0.35
 BALANCE = "balance"
 RESISTANCE = "resistance"
-CLIP_STDS = 3.0  # one odd cell must not decide a correlation
+# A few odd cells must not decide a correlation, so this share is clipped to the next largest difference.
+# A robust scatter would clip far more: a real pack is often level but for a board or two.
+CLIPPED_SHARE = 0.1
+FEWEST_CLIPPED = 3
+LEAST_BOARD_OFFSET = 0.02
 
 
 @dataclass(frozen=True)
 class _Pattern:
     value: Array  # (N,) about its median, clipped
-    size: float  # its scatter
+    size: float  # its root mean square
     noise: float
     soc: float = 0.0
 
@@ -77,16 +82,34 @@ def _patterns(levels: Levels, resistances: Series) -> dict[int, dict[str, _Patte
     rows = np.array(list(dict(zip(levels.run[surest_last], surest_last, strict=True)).values()), dtype=int)
     no_soc = np.zeros(len(resistances.run))
     kinds = {
-        BALANCE: (levels.run[rows], levels.offset[rows], noise[rows], levels.soc[rows]),
+        BALANCE: (levels.run[rows], _less_boards(levels.offset[rows]), noise[rows], levels.soc[rows]),
         RESISTANCE: (resistances.run, resistances.value, median(resistances.std), no_soc),
     }
     for kind, (runs, values, noises, socs) in kinds.items():
-        centred = values - median(values)[:, None]
-        sizes = scatter(values)
-        reach = CLIP_STDS * np.maximum(sizes, noises)[:, None]
-        for run, *pattern in zip(runs, np.clip(centred, -reach, reach), sizes, noises, socs, strict=True):
+        clipped = _clipped(values - median(values)[:, None])
+        sizes = np.sqrt(ratio(np.nansum(clipped**2, axis=1), np.isfinite(clipped).sum(axis=1)))
+        for run, *pattern in zip(runs, clipped, sizes, noises, socs, strict=True):
             found.setdefault(int(run), {})[kind] = _Pattern(*pattern)
     return found
+
+
+def _less_boards(offset: Array) -> Array:
+    """A spare pack has the same boards, and so the same pattern along them. That tells no packs apart."""
+    pattern = find_pattern(median(offset, axis=0), LEAST_BOARD_OFFSET, None)
+    if pattern is None:
+        return offset
+    position = np.arange(offset.shape[1]) % pattern.board_cells
+    typical = np.column_stack([median(offset[:, position == each]) for each in range(pattern.board_cells)])
+    return offset - typical[:, position]
+
+
+def _clipped(centred: Array) -> Array:
+    """Each row about its mean, with its largest differences clipped."""
+    cells = centred.shape[1]
+    kept = max(cells - max(round(CLIPPED_SHARE * cells), FEWEST_CLIPPED), 1)
+    reach = np.sort(np.nan_to_num(np.abs(centred)), axis=1)[:, kept - 1, None]
+    clipped = np.clip(centred, -reach, reach)
+    return clipped - ratio(np.nansum(clipped, axis=1), np.isfinite(clipped).sum(axis=1))[:, None]
 
 
 def _compare(first: dict[str, _Pattern], second: dict[str, _Pattern], kind: str) -> int:

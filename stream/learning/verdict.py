@@ -9,16 +9,19 @@ from stream.events import Event, Kind
 from stream.formatting import plus_minus
 from stream.health.wording import energy_text
 from stream.learning.curve import LOWEST_SOC
-from stream.learning.diagnosis import CERTAIN_STDS, FEWEST_CELLS, Diagnosis, is_outlier
+from stream.learning.diagnosis import FEWEST_CELLS, TOLD_APART, Diagnosis, is_outlier
 from stream.learning.findings import LEAST_GAIN, WHAT_WOULD_TELL, Findings
-from stream.learning.naming import cells_named, counted, figures, numbers_of, upper_first
+from stream.learning.naming import cells_named, counted, figures, numbers_of, ranges, upper_first
 from stream.learning.profile import Change, Profile
 from stream.learning.reference import Comparison
 from stream.learning.robust import median
+from stream.learning.significance import CERTAIN_STDS, as_normal
+from stream.learning.steps import recoveries
 from stream.learning.trends import Figure, Series, cell_trends
 
 MOST_CELLS = 0.9  # of the pack: with fewer measured, a fault may hide among the others
-TOLD_APART = 0.1  # a cell is cleared of a fault in capacity only if its interval excludes this shortfall
+VAGUE_RESISTANCE = 0.25  # a standard deviation beyond this share of the pack's resistance says nothing
+TREND_FREEDOM = 6.0  # of a cell's trend, besides one for each of its points
 LEAST_CELL_CHANGE = 0.03  # against the median cell: a smaller change is not worth a sentence
 WRONG_CURVE = 1.5  # times the error of a curve that is borrowed from a similar cell
 MONTH_DAYS = 30.0
@@ -33,10 +36,13 @@ def write_verdict(
             f"{runs} a sound drive, or a rest that tells the SOC, so nothing can be told of the pack. "
             f"{WHAT_WOULD_TELL}"
         ]
+    comparable = profile.ledger.cells >= FEWEST_CELLS
     return [
         *(finding.headline for finding in findings.all),
+        *_recovered(profile, diagnosis),
         *_gain(profile, findings),
-        *(_cells(profile, diagnosis) if profile.ledger.cells >= FEWEST_CELLS else ()),
+        *(_small_cells(profile, diagnosis) if comparable else ()),
+        *(_joints(profile, diagnosis) if comparable else ()),
         *_worsening(profile, profile.capacities, -1.0, "capacity", "fallen"),
         *_worsening(profile, profile.resistances.series, 1.0, "resistance", "risen"),
         *_capacity(profile, capacity),
@@ -88,6 +94,18 @@ def _noticed(profile: Profile) -> list[Change]:
     return [change for change in profile.changes if not (change.declared or change.rebalanced)]
 
 
+def _recovered(profile: Profile, diagnosis: Diagnosis) -> Iterator[str]:
+    small = diagnosis.small | diagnosis.lost_parallel | diagnosis.perhaps_small
+    runs = recoveries(profile.levels, profile.balance.level_weight, small)
+    for run in sorted(set(runs.values())):
+        cells = [cell + 1 for cell in runs if runs[cell] == run]
+        options = " ".join(f"--replaced-cell {cell}@#{run + 1}" for cell in cells)
+        yield (
+            f'From the run "{profile.runs[run].run}" on, the rests do not show {ranges("cell", cells)} as '
+            f"small. If the pack was mended by then, add {options} to `history` or `state`."
+        )
+
+
 def _gain(profile: Profile, findings: Findings) -> Iterator[str]:
     gain_kwh = findings.mended_kwh - findings.usable_kwh
     if gain_kwh > LEAST_GAIN * findings.usable_kwh > 0.0:
@@ -96,39 +114,49 @@ def _gain(profile: Profile, findings: Findings) -> Iterator[str]:
         )
         what = "all of this" if len(findings.all) > 1 else "this"
         basis = "" if profile.capacity_ah else ", by the cell file's capacity"
-        yield f"Mending {what} would add about {gain} to the {usable} that a full charge gives now{basis}."
+        would = "would" if all(finding.certain for finding in findings.all) else "might"
+        yield f"Mending {what} {would} add about {gain} to the {usable} that a full charge gives now{basis}."
 
 
-def _cells(profile: Profile, diagnosis: Diagnosis) -> Iterator[str]:
+def _small_cells(profile: Profile, diagnosis: Diagnosis) -> Iterator[str]:
     """What was not found, and how much that says."""
     balance = profile.balance
     layout = profile.pack.settings.layout
-    cleared = balance.capacity - 2.0 * balance.capacity_std >= 1.0 - TOLD_APART
+    named = diagnosis.small | diagnosis.lost_parallel
+    unclear = np.isnan(balance.capacity) & ~(diagnosis.fuller | diagnosis.ended_low | named)
+    if diagnosis.balance_pattern:  # a large offset blurs the capacity, and has a finding of its own
+        unclear &= ~diagnosis.balance_pattern.named(len(named))
     if diagnosis.perhaps_small.any():
-        name = cells_named(numbers_of(diagnosis.perhaps_small), layout)
-        yield f"{upper_first(name)} may be small, but these runs cannot tell for certain. {WHAT_WOULD_TELL}"
-    elif not (diagnosis.small | diagnosis.lost_parallel).any():
-        if cleared.mean() >= MOST_CELLS:
-            smallest = int(np.nanargmin(np.where(cleared, balance.capacity, np.nan)))
-            figure = plus_minus(100 * balance.capacity[smallest], 100 * balance.capacity_std[smallest], 0)
-            yield (
-                f"No cell stands out as small: the least, cell {smallest + 1}, holds {figure}% of the median "
-                "cell's charge."
-            )
-            if not cleared.all():
-                yield (
-                    "These runs say too little about the capacity of "
-                    f"{cells_named(numbers_of(~cleared), layout)}."
-                )
-        else:
+        name = upper_first(cells_named(numbers_of(diagnosis.perhaps_small), layout))
+        too = " too" * bool(named.any())
+        yield f"{name} may be small{too}, but these runs cannot tell for certain. {WHAT_WOULD_TELL}"
+    elif not named.any():
+        unclear = ~(balance.capacity - 2.0 * balance.capacity_std >= 1.0 - TOLD_APART)
+        if 1.0 - unclear.mean() < MOST_CELLS:
             yield f"These runs cannot tell whether any cell is small: {_why_not(profile)}. {WHAT_WOULD_TELL}"
-    least = profile.pack.settings.limits.resistance_excess
-    measured = CERTAIN_STDS * profile.resistances.relative_std <= least
-    if not (diagnosis.resistive | diagnosis.lost_parallel).any():
+            return
+        smallest = int(np.nanargmin(np.where(unclear, np.nan, balance.capacity)))
+        figure = plus_minus(100 * balance.capacity[smallest], 100 * balance.capacity_std[smallest], 0)
+        yield (
+            f"No cell stands out as small: the least, cell {smallest + 1}, holds {figure}% of the median "
+            "cell's charge."
+        )
+    if unclear.any():
+        yield f"These runs say too little about the capacity of {cells_named(numbers_of(unclear), layout)}."
+
+
+def _joints(profile: Profile, diagnosis: Diagnosis) -> Iterator[str]:
+    settings = profile.pack.settings
+    more = "A few minutes of hard driving would."
+    if diagnosis.perhaps_resistive.any():
+        name = cells_named(numbers_of(diagnosis.perhaps_resistive), settings.layout)
+        yield f"These runs cannot tell for certain whether the resistance of {name} is high. {more}"
+    elif not (diagnosis.resistive | diagnosis.lost_parallel).any():
+        measured = CERTAIN_STDS * profile.resistances.relative_std <= settings.limits.resistance_excess
         if measured.mean() >= MOST_CELLS:
             yield "No cell's resistance stands out."
         else:
-            yield "These runs cannot tell whether a joint is bad. A few minutes of hard driving would."
+            yield f"These runs cannot tell whether a joint is bad. {more}"
 
 
 def _why_not(profile: Profile) -> str:
@@ -136,7 +164,8 @@ def _why_not(profile: Profile) -> str:
     if not len(soc):
         return f"they hold no rest that is above {LOWEST_SOC:.0%} SOC and off the curve's flat parts"
     if np.ptp(soc) < TOLD_APART:
-        return f"their rests all lie near {np.median(soc):.0%} SOC"
+        others = ", or too near empty to measure by" if len(profile.near_empty) else ""
+        return f"their rests all lie near {min(np.median(soc), 1.0):.0%} SOC{others}"
     return f"their rests, from {soc.min():.0%} to {min(soc.max(), 1.0):.0%} SOC, are too few or too unsure"
 
 
@@ -145,7 +174,8 @@ def _worsening(profile: Profile, series: Series, worse: float, quantity: str, ve
         return
     trends = cell_trends(profile.time[series.run], series.value, series.std)
     change = worse * trends.change
-    cells = (change >= np.maximum(CERTAIN_STDS * trends.change_std, LEAST_CELL_CHANGE)) & is_outlier(change)
+    stds = as_normal(change / trends.change_std, TREND_FREEDOM + np.isfinite(series.value).sum(axis=0))
+    cells = (stds >= CERTAIN_STDS) & (change >= LEAST_CELL_CHANGE) & is_outlier(change)
     if cells.any():
         per, period = _period(profile, float(trends.span[cells].max()))
         points = figures(100 * change[cells] / per, 100 * trends.change_std[cells] / per, 1)
@@ -164,9 +194,9 @@ def _worsening(profile: Profile, series: Series, worse: float, quantity: str, ve
 
 def _capacity(profile: Profile, comparison: Comparison) -> Iterator[str]:
     figure = profile.capacity_ah
-    if len(profile.implausible_ah) and figure is None:
+    if profile.wrong_setting_ah:
         yield (
-            f"The counted charge gives a capacity of {np.median(profile.implausible_ah):.3g} Ah, and the "
+            f"The counted charge gives a capacity of {profile.wrong_setting_ah:.3g} Ah, and the "
             f"pack file {profile.curve.capacity_ah:.3g} Ah. That is no ageing: "
             "check `parallel`, the cell file and "
             "the current's scale."
@@ -189,6 +219,12 @@ def _capacity(profile: Profile, comparison: Comparison) -> Iterator[str]:
 def _resistance(profile: Profile, comparison: Comparison) -> Iterator[str]:
     if figure := profile.resistance_ohm:
         amount = plus_minus(1000 * figure.value, 1000 * figure.std, 1 if figure.value >= 0.01 else 2)
+        if figure.std > VAGUE_RESISTANCE * figure.value:
+            yield (
+                f"The pack's resistance cannot be told: these runs say only {amount} mΩ a cell. "
+                "Hard driving, with the current logged several times a second, would measure it."
+            )
+            return
         yield (
             f"The median cell's resistance is {amount} mΩ at 25 °C and half charge, {_against(comparison)} "
             + _trend(profile, figure, 1.0)

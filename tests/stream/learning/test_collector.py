@@ -1,11 +1,13 @@
 """The evidence of a run, against a car whose resistance and charge are known."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from stream.learning.collector import Collector
+from stream.learning.evidence import Evidence
 from stream.models.circuit import build_circuit
 from stream.sampling.aligned import aligned_ticks
 from tests.support.made_up import made_up_cell, made_up_pack
@@ -93,3 +95,14 @@ def test_no_charge_is_counted_across_a_gap_and_a_wild_reading_is_ignored():
 
     assert rests.chain[0] != rests.chain[1] and np.diff(rests.time_s) == pytest.approx(3615, abs=0.2)
     assert np.ptp(rests.voltage_v) < 0.005
+
+
+def test_balancing_is_counted_between_rests_and_after_the_last_and_survives_storage():
+    ticks = ticks_of(lambda time_s: racing(time_s) * (time_s > 20) * ((time_s < 40) | (time_s > 80)), 110.0)
+    ticks.bleed_a[300:, 1] = 0.36
+    evidence = collector_after(ticks).evidence()
+    stored = Evidence.from_json(json.loads(json.dumps(evidence.to_json())), CELLS)
+
+    assert stored.rests.bled_ah[:, 1] == pytest.approx([0.0, 0.005], abs=5e-5)
+    assert stored.bled_after_ah[1] == pytest.approx(1e-5 * (len(ticks) - 800), abs=5e-5)
+    assert not stored.rests.bled_ah[:, 2:].any() and "bled_ah" not in evidence.to_json()["rests"][0]

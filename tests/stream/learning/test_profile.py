@@ -10,12 +10,17 @@ from benchmarks.ledger import DEFECTS, SEASONS, ledger_of, named, score_seasons,
 from replay.simulate.season import Defect, SeasonPlan, simulate_season
 from stream.errors import InputError
 from stream.estimators.registry import create_estimator
+from stream.learning.capacity import Swings
+from stream.learning.collector import Collector
+from stream.learning.curve import CellCurve
 from stream.learning.declaring import Statements, resolve
 from stream.learning.health import describe_health
 from stream.learning.ledger import Ledger
 from stream.learning.priors import next_priors
 from stream.learning.profile import solve
 from stream.learning.verdict import change_events
+from stream.models.circuit import build_circuit
+from stream.sampling.aligned import aligned_ticks
 
 PACK = season_pack(series=48)
 SMALL = {7: Defect(capacity=0.85)}
@@ -157,3 +162,38 @@ def test_the_profile_becomes_the_priors_and_overrules_a_filter_that_was_misled()
     assert replaced.capacity_ah[6] == pytest.approx(np.median(capacity_ah), rel=0.01)
     assert replaced.capacity_relative_std[6] == fresh.capacity_relative_std[6]
     assert next_priors(solve(Ledger(48), PACK), estimator.learned(), fresh, ()) is None
+
+
+def parked_at(socs, offsets, bled_ah=0.0):
+    """A run a day, at these SOCs. Cell 7 is fuller by `offsets`, and is bled in each run but the first."""
+    circuit = build_circuit(PACK.cell, PACK.size)
+    records = []
+    for day, (soc, offset) in enumerate(zip(socs, offsets, strict=True)):
+        cell_v = np.interp(soc + offset * (np.arange(48) == 6), PACK.cell.ocv.soc, PACK.cell.ocv.voltage_v)
+        ticks = aligned_ticks(np.zeros(20), np.tile(cell_v, (20, 1)), 25.0, 1.0)
+        ticks.bleed_a[0, 6] = 3600.0 * bled_ah * (day > 0)
+        collector = Collector(PACK, circuit, 48)
+        collector.step(ticks)
+        records.append(replace(collector.evidence(), key=str(day), run=str(day), start_s=86_400.0 * day))
+    return Ledger(48, tuple(records))
+
+
+def test_charge_that_the_bms_bled_is_not_taken_for_capacity_and_leaves_the_cell_level():
+    socs = np.linspace(0.85, 0.25, 7)
+    offsets = np.linspace(0.09, 0.0, 7)
+    cell = health_of(parked_at(socs, offsets, bled_ah=0.015 * 15.0))["cells"][6]
+    unknown = health_of(parked_at(socs, offsets))["cells"][6]
+    assert cell["soc_offset"] == pytest.approx(0.0, abs=0.003) and unknown["soc_offset"] > 0.01
+    slopes = [solve(parked_at(socs, offsets, ah), PACK).balance.slope[6] for ah in (0.015 * 15.0, 0.0)]
+    assert slopes == pytest.approx([0.0, 0.15], abs=0.01)
+
+
+def test_one_wild_pair_of_rests_is_no_wrong_setting_and_does_not_hide_one():
+    def swings(capacities_ah, stds):
+        none = np.zeros((len(stds), 1))
+        return Swings(none[:, 0], none[:, 0], np.array(capacities_ah), np.array(stds), none, none)
+
+    curve = CellCurve(PACK)
+    assert swings([14.0, 5.0, 6.0], [0.03, 0.5, 0.5]).wrong_setting_ah(curve) is None
+    wrong = swings([30.0, 31.0, 18.0], [0.03, 0.03, 0.3])
+    assert wrong.wrong_setting_ah(curve) >= 30.0 and not wrong.plausible(curve).any()

@@ -33,6 +33,7 @@ class Waterloo:
             list(map(self.evidence, log_files(card))) for card in sorted((folder / "season").iterdir())
         ]
         self.season = [record for card in self.cards for record in card]
+        self.drives = self.logs(*DRIVES)
 
     def logs(self, *patterns):
         return [self.evidence(log) for pattern in patterns for log in sorted(self.folder.glob(pattern))]
@@ -48,6 +49,11 @@ class Waterloo:
 
     def health(self, records):
         return describe_health(solve(Ledger(140, tuple(records)), self.pack))
+
+
+def rewired(records, order):
+    """The same logs, with each cell's voltages taken from the cell at its place in `order`."""
+    return [replace(r, rests=replace(r.rests, voltage_v=r.rests.voltage_v[:, order])) for r in records]
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +87,7 @@ def test_the_season_gives_the_same_findings_in_any_order_and_with_the_parked_car
 
 
 def test_with_drives_it_is_a_lost_parallel_cell_and_the_resistance_has_not_changed(waterloo):
-    health = waterloo.health(waterloo.season + waterloo.logs(*DRIVES))
+    health = waterloo.health(waterloo.season + waterloo.drives)
     assert named(health)["lost_parallel_cell"] == SMALL
     assert health["resistance_ohm"] == pytest.approx(0.0031, rel=0.15)
     assert abs(health["resistance_change"]) < 2 * health["resistance_change_std"]
@@ -108,3 +114,38 @@ def test_a_road_cars_constant_offset_is_imbalance_and_not_self_discharge(data):
     record = run.pipeline.collector.evidence()
     health = describe_health(solve(Ledger(87, (replace(record, start_s=1.5e9),)), pack))
     assert named(health) == {"out_of_balance": [2, 81]}
+
+
+def test_no_choice_of_logs_blames_a_sound_cell_or_clears_a_small_one(waterloo):
+    """Logs of different months differ in balance, and a short drive reads each cell only a few times."""
+    rng = np.random.default_rng(5)
+    choices = [[drive] for drive in waterloo.drives]
+    for pool, most in ((waterloo.season, 12), (waterloo.drives, 6), (waterloo.season + waterloo.drives, 30)):
+        choices += [rng.choice(pool, rng.integers(2, most), replace=False) for _ in range(12)]
+    for health in map(waterloo.health, choices):
+        for finding in health["findings"]:
+            if finding["cause"] in ("low_capacity", "lost_parallel_cell", "high_resistance"):
+                assert set(finding["cells"]) <= set(SMALL) and "capacity is normal" not in finding["message"]
+            elif finding["certain"]:
+                assert not set(finding["cells"]) & set(SMALL)
+        assert health["changes"] == [] and "No cell stands out" not in " ".join(health["verdict"])
+
+
+@pytest.mark.parametrize("order", [np.random.default_rng(0).permutation(140), np.roll(np.arange(140), 30)])
+def test_a_spare_pack_is_noticed_at_its_first_rest_even_with_the_same_pattern_along_its_boards(
+    waterloo, order
+):
+    spare = rewired(waterloo.cards[2], order)
+    first_rest = next(record for record in spare if len(record.rests))
+    (change,) = waterloo.health([*waterloo.cards[1], first_rest])["changes"]
+    assert "swapped" in change
+    found = named(waterloo.health(waterloo.cards[1] + spare))
+    assert found["low_capacity"] == (np.flatnonzero(np.isin(order + 1, SMALL)) + 1).tolist()
+
+
+def test_a_cell_that_was_replaced_at_the_packs_soc_is_pointed_out(waterloo):
+    order = np.where(np.arange(140) == 24, 23, np.arange(140))
+    verdict = waterloo.health(waterloo.cards[1] + rewired(waterloo.cards[2], order))["verdict"]
+    (hint,) = [line for line in verdict if "--replaced-cell" in line]
+    assert "do not show cell 25 as small" in hint
+    assert "--replaced-cell" not in " ".join(waterloo.health(waterloo.season)["verdict"])

@@ -19,7 +19,9 @@ STD_PER_QUARTILE = 1.4826  # a normal distribution's standard deviation over its
 LOWEST_RESISTANCE_SOC = 0.08  # below this, a point of error in SOC passes for a tenth of the resistance
 TINY_SOC = 1e-9  # avoids dividing by zero
 FINDING_DELAY = Delay(begin_s=20.0, end_s=60.0)  # several updates of the slow loop must agree
-CLEAR_STRENGTH = 0.7  # hysteresis: a finding ends below this
+CLEAR_SHARE = 0.5  # hysteresis: a finding ends below this share of the least difference that is reported
+# A difference changes with the SOC. So once a finding has come back, it must all but vanish to end again.
+RETURNED_CLEAR_SHARE = 0.15
 TEMPERATURE_STD_K = 1.0  # the usual difference between two thermistors
 CAPACITY_SOC_RANGE = 0.35  # over less SOC than this, slow polarisation can pass for a change of capacity
 WRONG_FILE_SOC = 0.04  # the usual error of SOC with another cell's file
@@ -64,6 +66,7 @@ class Finding(Record):
     )
     difference_std: float = UNKNOWN
     strength: float = 0.0  # the difference over the least that is both large and significant
+    ended: bool = False  # at some time in this run
     alarm: Alarm
 
 
@@ -82,12 +85,14 @@ class SocRange(Record):
 
 
 @lean_kernel
-def _debounce_findings(table: Records, strength: Array, valid: Mask, dt_s: float) -> None:
+def _debounce_findings(table: Records, strength: Array, size: Array, valid: Mask, dt_s: float) -> None:
     for row in range(table.shape[0]):
         for i in range(table.shape[1]):
+            finding: Finding = table[row, i]
             present = valid[row, i] and strength[row, i] >= 1.0
-            gone = valid[row, i] and strength[row, i] < CLEAR_STRENGTH
-            debounce(table[row, i].alarm, present, gone, FINDING_DELAY, dt_s)
+            gone = valid[row, i] and size[row, i] < (RETURNED_CLEAR_SHARE if finding.ended else CLEAR_SHARE)
+            if debounce(finding.alarm, present, gone, FINDING_DELAY, dt_s) and not finding.alarm.active:
+                finding.ended = True
 
 
 class Findings:
@@ -164,21 +169,25 @@ class Findings:
         # The scatter is taken on the bad side only, so that a few very good cells hide no bad one.
         scatter = STD_PER_QUARTILE * _nth_smallest(difference[:, now.estimated], 3 * (count - 1) // 4)
         least = np.fmax(self._settings, _LEAST_SCATTERS * scatter)[:, None]
-        least = np.fmax(least, LEAST_STDS * self.table["difference_std"])
-        strength = np.where(known, difference / least, 0.0)
+        significant = np.fmax(least, LEAST_STDS * self.table["difference_std"])
+        # A finding begins by its strength and ends by its size: a wider interval does not disprove it.
+        shares = np.where(
+            known, difference / np.array([significant, np.broadcast_to(least, known.shape)]), 0.0
+        )
         low = _ROW[Cause.LOW_CHARGE]
-        strength[low] = np.fmax(strength[low], self._strength_when_empty(rested_v, scatter[low]))
+        shares[:, low] = np.fmax(shares[:, low], self._strength_when_empty(rested_v, scatter[low]))
 
         # Any of the weak causes sets the WEAK flag. A cell that is too full has a negative strength here.
-        weakness = strength[_WEAK_ROWS].max(axis=0)
+        weakness = shares[:, _WEAK_ROWS].max(axis=1)
         # That cell is out of balance all the same, and ends every charge early.
         balance = _ROW[Cause.OUT_OF_BALANCE]
-        strength[balance] = np.abs(strength[balance])
-        self.table["strength"] = strength
-        strength[low] = weakness
+        shares[:, balance] = np.abs(shares[:, balance])
+        self.table["strength"] = shares[0]
+        shares[:, low] = weakness
         valid = known & trusted
         valid[_ROW[Cause.HIGH_RESISTANCE]] &= now.soc > LOWEST_RESISTANCE_SOC
-        _debounce_findings(self.table, strength, valid, dt_s)
+        strength, size = shares
+        _debounce_findings(self.table, strength, size, valid, dt_s)
 
     def _strength_when_empty(self, rested_v: Array, scatter_soc: float) -> Array:
         read_v = np.sort(rested_v[np.isfinite(rested_v)])

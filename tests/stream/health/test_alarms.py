@@ -100,6 +100,19 @@ def test_a_finding_that_wavers_is_one_event_and_ends_once():
     ]
 
 
+def test_a_finding_ends_neither_by_a_wider_interval_nor_twice_by_the_same_dip():
+    ticks, estimates = run_of([0.0] * 6000, [0.9] * 6)
+    high = ticks.time_s % 200 < 100
+    estimates.resistance_ohm[:, 2] *= np.where(high, 1.25, 1.06)
+    expected = [("high_resistance", severity, 3) for severity in ("warning", "cleared", "warning")]
+    assert events_of(assessor_for().step(ticks, estimates)) == expected
+
+    ticks, estimates = run_of([0.0] * 2000, [0.9] * 6)
+    estimates.resistance_ohm[:, 2] *= 1.25
+    estimates.resistance_std_ohm[ticks.time_s > 100] = OHM
+    assert events_of(assessor_for().step(ticks, estimates)) == expected[:1]
+
+
 def test_a_spike_is_no_alarm_and_repeated_sags_are_one():
     ticks, estimates = run_of([0.0] * 900, [0.5] * 6)
     for rows in (slice(20, 21), slice(100, 110), slice(200, 210), slice(300, 310)):

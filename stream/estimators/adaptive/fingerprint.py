@@ -36,6 +36,8 @@ NEW_ODD_CAPACITY_SIGMAS = 15.0
 CELL_CAPACITY_CHANGE = 0.06
 CELL_RESISTANCE_CHANGE = 0.15  # more than a cell's temperature explains
 PACK_CAPACITY_CHANGE = 0.06
+# Another capacity must have moved the SOC by this much. Hysteresis and slow relaxation can explain less.
+MODEL_ERROR_SOC = 0.03
 PACK_RESISTANCE_CHANGE = 0.3
 PACK_SURPRISE_SIGMAS = 3.5  # lower, since this is one test and not one for each cell
 APART_ALLOWANCE = 2.0  # of those changes: how much more a cell needs that is far from the pack in SOC
@@ -167,14 +169,17 @@ def _changed_pack(filters: Filters) -> str | None:
         return "the pattern of the cells' resistances is new"
     if memory.mismatch["level"][0] > OWN_FILE_LEVEL or filters.status.shares_c < COLD_C:
         return None
-    for name, prior_std, limit in (
-        ("capacity", noise.capacity_std, PACK_CAPACITY_CHANGE),
-        ("resistance", noise.joint_std, PACK_RESISTANCE_CHANGE),
-    ):
-        surprise = memory.watch[name]
-        if abs(_change(surprise, prior_std, PACK_SURPRISE_SIGMAS)[0]) > limit * surprise["before"][0]:
-            return f"its {name} is not the learned one"
+    capacity = _pack_change(memory.watch["capacity"], noise.capacity_std)
+    if capacity > PACK_CAPACITY_CHANGE and capacity * abs(filters.status.counted_soc) > MODEL_ERROR_SOC:
+        return "its capacity is not the learned one"
+    if _pack_change(memory.watch["resistance"], noise.joint_std) > PACK_RESISTANCE_CHANGE:
+        return "its resistance is not the learned one"
     return None
+
+
+def _pack_change(surprise: Records, prior_std: float) -> float:
+    """Its size, as a share of what was known."""
+    return float(abs(_change(surprise, prior_std, PACK_SURPRISE_SIGMAS)[0]) / surprise["before"][0])
 
 
 def _resistance_pattern_changed(filters: Filters) -> bool:

@@ -131,11 +131,11 @@ def _model_figures(cell: CellFile) -> list[Figure]:
 
 def _test_figure(name: str, parts: Sequence[Fitted]) -> Figure:
     columns = [
-        [part.samples.stretch.test.time_s[part.samples.rows] / 3600, part.samples.voltage_v, part.model_v]
+        [part.samples.stretch.test.time_s[part.samples.rows], part.samples.voltage_v, part.model_v]
         for part in parts
     ]
-    hours, measured_v, model_v = np.hstack(columns)
-    return error_figure(name, "hours", hours, measured_v, model_v)
+    time_s, measured_v, model_v = np.hstack(columns)
+    return error_figure(name, time_s, measured_v, model_v)
 
 
 def page_sections(cell: CellFile, parts: Sequence[Fitted], notes: Sequence[str]) -> list[Section]:

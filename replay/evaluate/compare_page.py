@@ -9,9 +9,10 @@ import numpy as np
 from replay.evaluate.compare import CONVERGING_S, Comparison
 from replay.files.draft import Draft
 from replay.files.kinds import COMPARISON, PAGE
-from replay.report.page import COLOURS, Figure, Section, render_sections
+from replay.report.page import COLOURS, RUN_TIME, Figure, Section, render_sections
 from stream.formatting import plus_minus
 from stream.plain import plain
+from stream.run_time import format_run_time
 
 FORMAT = 1
 PAGE_NAME = "compare.html"
@@ -42,6 +43,8 @@ PLOTS = {
     "resistance_ohm": ("Resistance", "mΩ", 1e3),
     "capacity_ah": ("Capacity", "Ah", 1),
 }
+# The plots with a log scale, and the least value drawn: a near-zero one would stretch the axis over decades.
+LOGARITHMIC = {"residual_v2": 0.1, "soc_std": 0.01}
 
 
 def sections(comparison: Comparison) -> list[Section]:
@@ -53,7 +56,7 @@ def sections(comparison: Comparison) -> list[Section]:
     )
     cells = "One cell" if comparison.cells == 1 else f"{comparison.cells} cells"
     sentences = [
-        f"{cells} over {comparison.duration_s:,.0f} s. "
+        f"{cells} over {format_run_time(comparison.duration_s)}. "
         f"Means are taken {part}, and final values are the median cell's. "
         "A dash is something that the estimator does not estimate.",
         *comparison.notes,
@@ -121,13 +124,14 @@ def _figure(comparison: Comparison, name: str) -> Figure | None:
     for label, tally, style in lines:
         values = tally.line(name) ** (0.5 if name == "residual_v2" else 1.0)
         if (known := np.isfinite(values)).any():
-            points = {"x": time_s[known].round(2), "y": (scale * values[known]).round(4)}
+            shown = np.maximum(scale * values[known], LOGARITHMIC.get(name, -np.inf))
+            points = {"x": time_s[known].round(2), "y": shown.round(4)}
             data.append({**points, "name": label, "mode": "lines", "line": style})
-    axis = {"title": {"text": unit}, "type": "log" if name in ("residual_v2", "soc_std") else "linear"}
+    scaling = ", on a log scale" if name in LOGARITHMIC else ""
     layout = {
-        "title": {"text": title, "x": 0.02},
-        "xaxis": {"title": {"text": "s"}},
-        "yaxis": axis,
+        "title": {"text": f"{title}, {unit}{scaling}"},
+        "xaxis": RUN_TIME,
+        "yaxis": {"type": "log" if name in LOGARITHMIC else "linear"},
         "showlegend": True,
     }
     return {"data": data, "layout": layout} if data else None

@@ -1,6 +1,6 @@
 """The events that a report lists. A flood of one kind never pushes out another, nor the run's end."""
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -9,6 +9,9 @@ from stream.events import Event
 # Of each kind and severity: how many of the first and of the last are kept.
 KEPT = (40, 10)
 KEPT_CRITICAL = (400, 100)
+# On a screen, a list longer than LONG_LIST folds all but the critical events and the first few of each kind.
+LONG_LIST = 25
+UNFOLDED = 3
 
 Numbered = tuple[int, Event]  # in the order of arrival
 
@@ -45,6 +48,17 @@ class EventList:
     def shown(self) -> list[Event]:
         kept = [each for tally in self._tallies.values() for each in (*tally.first, *tally.last)]
         return [event for _, event in sorted(kept, key=lambda each: (each[1].time_s, each[0]))]
+
+    def rows(self) -> list[tuple[Event, bool]]:
+        """Each shown event, and whether it is folded away."""
+        shown = self.shown()
+        seen: Counter[tuple[str, str]] = Counter()
+        rows = []
+        for event in shown:
+            seen[event.kind, event.severity] += 1
+            is_repeat = seen[event.kind, event.severity] > UNFOLDED and event.severity != "critical"
+            rows.append((event, is_repeat and len(shown) > LONG_LIST))
+        return rows
 
     def left_out(self) -> list[str]:
         """For example "120 signal_lost (warning)"."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from stream.columns import STD_COLUMNS
 from stream.formatting import NO_FIGURE, plus_minus
-from stream.health.verdict import RULE_NAMES, is_nearly_empty, worst_text
+from stream.health.verdict import RULE_NAMES, usable_text, worst_text
 from stream.health.wording import energy_text
 from stream.run_time import format_run_time
 
@@ -72,9 +72,7 @@ def _usable_energy(summary: Mapping[str, Any]) -> Iterator[Tile]:
         value = energy(summary, finish["margin_kwh"], finish["margin_std_kwh"])
         yield Tile("Usable energy", value, "at the flag, before the first cell's cut-off")
         return
-    value = energy(summary, left["left_kwh"], left["left_std_kwh"])
-    if left["left_kwh"] is not None and is_nearly_empty(left, left["nominal_kwh"]):
-        value = "0 to " + energy(summary, left["left_kwh"] + 2 * (left["left_std_kwh"] or 0.0))
+    value = NO_FIGURE if left["left_kwh"] is None else usable_text(left, left["nominal_kwh"])
     yield Tile("Usable energy", value, "left before the first cell's cut-off")
 
 

@@ -25,6 +25,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 Figure = Mapping[str, Any]  # {"data": [...], "layout": {...}}, as plotly.js takes them; arrays may be NumPy's
 # As a figure's "xaxis": x is a run's `time_s`, and all such figures of a page share one zoom and cursor.
 RUN_TIME = "run time"
+# The same for a figure with a clock of its own. Other settings of Plotly's may be added to it.
+OWN_TIME = {"isRunTime": True}
 
 # The plotting library as a file of its own, which the pages of a folder share.
 SCRIPT_NAME = "packlens.js"

@@ -15,7 +15,7 @@ from replay.report.parts import PARTS
 from replay.report.sensing import Sensing
 from replay.report.story import story_of
 from stream.blocks import Layout, Results
-from stream.events import Event
+from stream.events import Event, Kind
 from stream.health.verdict import write_verdict
 from stream.health.wording import SMALL_PACK_KWH
 
@@ -55,7 +55,7 @@ class RunReport:
             name: rule | {"time_s": self._moments.time_of(name, rule)}
             for name, rule in summary["rules"].items()
         }
-        timed = {**summary, "rules": rules}
+        timed = {**summary, "rules": rules, "missing": summary["missing"] | self._cell_file_lacks()}
         return timed | {"verdict": write_verdict(timed, summary["energy"]["nominal_kwh"])}
 
     def write(
@@ -76,11 +76,20 @@ class RunReport:
             rules=list(figures.rule_rows(summary["rules"])),
             modelled=list(figures.modelled(summary["final"])),
             listed=_listed(summary),
-            events=self._events.shown(),
+            events=self._events.rows(),
             events_left_out=self._events.left_out(),
             figure=figures.figure,
             energy=partial(figures.energy, summary),
         )
+
+    def _cell_file_lacks(self) -> dict[str, str]:
+        events = [event for event in self._events.shown() if event.kind == Kind.CELL_FILE_MISMATCH.published]
+        if 2 * sum(event.severity == "cleared" for event in events) >= len(events):
+            return {}
+        return {
+            "cell_file": "The cell file does not fit these cells, so the SOC and the energy left are rough. "
+            "Check `parallel` and `cell`, then make one with `packlens fit LOG... --pack PACK`."
+        }
 
     def _data(self, summary: Mapping[str, Any]) -> dict[str, Any]:
         layout = self._layout

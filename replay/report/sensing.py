@@ -33,11 +33,12 @@ class Sensing:
         found = {}
         for index, faulty_s in enumerate(self._faulty_from_s.tolist()):
             cell = index + 1
-            if not np.isnan(faulty_s):
+            if not ever_read[index]:
+                why = "" if np.isnan(faulty_s) else "Its voltage sensing is faulty. "
+                found[cell] = f"{why}No valid voltage ever arrived from it."
+            elif not np.isnan(faulty_s):
                 state = "has been faulty since" if self._faulty_now[index] else "was faulty for a while from"
                 found[cell] = f"Its voltage sensing {state} {format_run_time(faulty_s)}. {guessed}"
-            elif not ever_read[index]:
-                found[cell] = "No valid voltage ever arrived from it."
             elif cell in self._silent_from_s:
                 since = format_run_time(self._silent_from_s[cell])
                 found[cell] = f"Its voltage has been missing since {since}. {guessed}"

@@ -23,10 +23,12 @@ def cell_sentences(summary: Mapping[str, Any], full_kwh: float) -> Iterator[str]
         if (entry["alarm"] or entry["pending"]) and not entry["known_cause"]
     ]
     diagnosed = [entry for entry in listed if _is_diagnosed(entry)]
-    yield from _diagnosed(diagnosed, full_kwh)
-
     told = {(entry["cell"], entry["cause"]) for entry in diagnosed}
     findings = [finding for finding in _findings(summary) if not _is_told(finding, told)]
+    headlined = {pair for finding in findings[:NAMED] for pair in _causes(finding)}
+    yield from _diagnosed(
+        [each for each in diagnosed if (each["cell"], each["cause"]) not in headlined], full_kwh
+    )
     yield from (finding["headline"] for finding in findings[:NAMED])
     if more := len(findings[NAMED:]):
         yield f"The report has {more} more finding{'s' * (more > 1)} on the pack."
@@ -57,7 +59,11 @@ def _is_told(finding: Mapping[str, Any], told: set[tuple[int, str]]) -> bool:
     """A finding that is not certain gives way to any cause that this run has found."""
     if not finding["certain"]:
         return set(finding["cells"]) <= {cell for cell, _ in told}
-    return all((cell, finding["cause"].replace("_", " ")) in told for cell in finding["cells"])
+    return _causes(finding) <= told
+
+
+def _causes(finding: Mapping[str, Any]) -> set[tuple[int, str]]:
+    return {(cell, finding["cause"].replace("_", " ")) for cell in finding["cells"]}
 
 
 def _is_diagnosed(entry: Entry) -> bool:

@@ -31,7 +31,8 @@ def summarise(slow: SlowLoop, wants_distance: bool) -> dict[str, Any]:
     """`wants_distance` says whether the pack file gives the race's distance."""
     drawn = drawn_so_far(slow)
     left_ah = slow.memory.left_ah
-    order = [index + 1 for index in np.argsort(left_ah, kind="stable").tolist() if isfinite(left_ah[index])]
+    is_known = np.isfinite(left_ah) & isfinite(drawn.totals.lowest_v)
+    order = [index + 1 for index in np.argsort(left_ah, kind="stable").tolist() if is_known[index]]
     return {
         "charge_ah": drawn.charge_ah,
         "energy_kwh": drawn.energy_kwh,
@@ -98,7 +99,7 @@ def _energy(slow: SlowLoop, drawn: Drawn) -> dict[str, Any]:
     cut_off = slow.energy.cut_off
     room_ah = slow.findings.charge["room_ah"]
     fullest_cell = 0 if np.isnan(room_ah).all() else int(np.nanargmin(room_ah)) + 1
-    return {
+    energy = {
         "soc": row.soc,
         "soc_min": row.soc_min,
         "soc_median": row.soc_median,
@@ -111,6 +112,10 @@ def _energy(slow: SlowLoop, drawn: Drawn) -> dict[str, Any]:
         "regenerated_kwh": nan if _charge_lost(drawn) else drawn.totals.regenerated_kwh,
         "balancing_gain_kwh": row.balancing_gain_kwh,
     }
+    if isnan(drawn.totals.lowest_v):  # any estimate is an earlier run's, and the pack may have changed since
+        kept = ("nominal_kwh", "regenerated_kwh")
+        return {name: value if name in kept else None for name, value in energy.items()}
+    return energy
 
 
 def _limits(slow: SlowLoop) -> dict[str, Any]:
@@ -195,7 +200,7 @@ def _missing(slow: SlowLoop, drawn: Drawn, wants_distance: bool) -> dict[str, st
     """For each answer that cannot be given, or only in part, a sentence on what it lacks."""
     sentences = {
         "charge": _charge_lacks(slow, drawn),
-        "energy_left": _energy_left_lacks(slow),
+        "energy_left": _energy_left_lacks(slow, drawn),
         "finish": _finish_lacks(slow, wants_distance),
         "laps": laps_lack(slow.laps, slow.bounds),
         "temperature": _temperature_lacks(slow),
@@ -227,10 +232,12 @@ def _charge_lacks(slow: SlowLoop, drawn: Drawn) -> str | None:
     return " ".join(sentences)
 
 
-def _energy_left_lacks(slow: SlowLoop) -> str | None:
+def _energy_left_lacks(slow: SlowLoop, drawn: Drawn) -> str | None:
     driven_s = slow.run.load.driven_s
     if isnan(slow.run.row.energy_left_kwh):
         return "The energy left and the limits need cell voltages, and no cell has an estimate."
+    if isnan(drawn.totals.lowest_v):
+        return "The energy left and the limits need cell voltages, and this run had no valid one."
     if driven_s < LEAST_DRIVING_S:
         basis = f"rests on {driven_s:.0f} s of driving" if driven_s >= 1 else "was judged without any driving"
         return f"The energy left {basis}, and a race's peaks may leave less."

@@ -55,10 +55,12 @@ def write_verdict(summary: Summary, full_kwh: float) -> list[str]:
     ]
 
 
-def is_nearly_empty(energy: Mapping[str, Any], full_kwh: float) -> bool:
-    """Whether the energy left cannot be told from none, and is little in any case."""
+def usable_text(energy: Mapping[str, Any], full_kwh: float) -> str:
+    """The energy left. An interval that would reach below zero is written from zero."""
     reach_kwh = 2 * (energy["left_std_kwh"] or 0.0)
-    return bool(energy["left_kwh"] <= reach_kwh and energy["left_kwh"] + reach_kwh < NEARLY_EMPTY * full_kwh)
+    if energy["left_kwh"] < reach_kwh:
+        return "0 to " + energy_text(energy["left_kwh"] + reach_kwh, full_kwh=full_kwh)
+    return energy_text(energy["left_kwh"], energy["left_std_kwh"] or nan, full_kwh)
 
 
 def _margin(finish: Mapping[str, Any], full_kwh: float) -> str:
@@ -114,12 +116,11 @@ def _energy(summary: Summary, full_kwh: float) -> Iterator[str]:
 
 
 def _usable(energy: Mapping[str, Any], full_kwh: float) -> str:
-    if is_nearly_empty(energy, full_kwh):
-        most_kwh = energy["left_kwh"] + 2 * (energy["left_std_kwh"] or 0.0)
-        most = energy_text(most_kwh, full_kwh=full_kwh)
-        return f"The pack is empty, or nearly: at most {most} can still be used."
-    left = energy_text(energy["left_kwh"], energy["left_std_kwh"] or nan, full_kwh)
-    return f"{left} can still be used before the first cell reaches cut-off."
+    amount = usable_text(energy, full_kwh)
+    reach_kwh = 2 * (energy["left_std_kwh"] or 0.0)
+    if energy["left_kwh"] <= reach_kwh and energy["left_kwh"] + reach_kwh < NEARLY_EMPTY * full_kwh:
+        return f"The pack is empty, or nearly: {amount} can still be used."
+    return f"{amount} can still be used before the first cell reaches cut-off."
 
 
 def _cells_soc(summary: Summary) -> str:

@@ -9,7 +9,7 @@ from replay.calibrate.electrochemical.recordings import Recording, choose, recor
 from replay.calibrate.electrochemical.search import rms
 from replay.calibrate.electrochemical.shell import fit_shell, refit_aged, shell_errors_v
 from replay.calibrate.steps import Addition, Context
-from replay.report.page import Section, plot_text
+from replay.report.page import OWN_TIME, Section, plot_text
 from stream.blocks import Array
 from stream.config.cell import CellFile, load_cell
 from stream.config.electrochemistry import Shell
@@ -107,10 +107,10 @@ def _plots(recordings: Sequence[Recording], errors_v: Sequence[Array]) -> list[d
     lines = []
     for recording, error_v in zip(recordings, errors_v, strict=True):
         shown = slice(None, None, len(error_v) // PLOTTED_ROWS + 1)
-        minutes = np.cumsum(recording.load.step_s)[shown] / 60
+        time_s = np.cumsum(recording.load.step_s)[shown]
         name = plot_text(f"{recording.name}: {1e3 * rms(error_v):.1f} mV RMS")
         lines.append(
-            {"name": name, "x": minutes.round(2), "y": (1e3 * error_v[shown]).round(1), "mode": "lines"}
+            {"name": name, "x": time_s.round(1), "y": (1e3 * error_v[shown]).round(1), "mode": "lines"}
         )
-    titles = {"xaxis": {"title": {"text": "Minutes"}}, "yaxis": {"title": {"text": "mV"}}}
+    titles = {"xaxis": OWN_TIME, "yaxis": {"title": {"text": "mV"}}}
     return [{"data": lines, "layout": {"title": {"text": "Model less measurement"}, **titles}}]

@@ -218,9 +218,9 @@ def _stretch_figure(response: Response, fit: LogFit) -> Figure:
     rows = response.rows
     slot = rows.slot[np.argmin(response.soc)]
     own = rows.slot == slot
-    minutes = (rows.stretch.first_tick * rows.stretch.session.dt_s + rows.time_s[own]) / 60
+    time_s = rows.stretch.first_tick * rows.stretch.session.dt_s + rows.time_s[own]
     title = f"{rows.name}, cell {fit.learned.solution.model.cells[slot] + 1}"
-    return error_figure(title, "minutes", minutes, rows.readings.voltage_v[own], response.voltage_v[own])
+    return error_figure(title, time_s, rows.readings.voltage_v[own], response.voltage_v[own])
 
 
 def page_sections(fit: LogFit, notes: Sequence[str], out: Path) -> list[Section]:

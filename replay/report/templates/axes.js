@@ -43,7 +43,7 @@ function wholeRange(link) {
 }
 
 function timeTicks([from, to], width) {
-  const least = (to - from) * TICK_SPACING_PX / Math.max(width, TICK_SPACING_PX);
+  const least = (to - from) * (to < 3600 ? 1 : 1.4) * TICK_SPACING_PX / Math.max(width, TICK_SPACING_PX);
   const step = TICK_STEPS_S.find(step => step >= least) ?? 86400 * Math.ceil(least / 86400);
   const tickvals = [];
   for (let count = Math.ceil(from / step); count * step <= to; count++) tickvals.push(count * step);
@@ -54,7 +54,7 @@ function timeTicks([from, to], width) {
 function xLayout(link, width) {
   if (!link.axis.isRunTime) return {...structuredClone(link.axis), ...(link.zoom && {range: [...link.zoom]})};
   const range = [...(link.zoom ?? wholeRange(link))];
-  return {type: "linear", range, zeroline: false, tickangle: 0, ...timeTicks(range, width)};
+  return {anchor: link.axis.anchor, type: "linear", range, zeroline: false, tickangle: 0, ...timeTicks(range, width)};
 }
 
 // Zoom every plot of an axis to a range, or with null to the whole.

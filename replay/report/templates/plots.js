@@ -94,7 +94,8 @@ function writeCaption(plot) {
   caption.replaceChildren();
   if (layout.title?.text) make("b", caption, {textContent: plainText(layout.title.text)});
   const named = plot.traces.filter(trace => trace.name && trace.showlegend !== false && trace.type !== "heatmap");
-  if (!(layout.showlegend ?? named.length > 1)) return;
+  const repeatsTitle = named.length === 1 && layout.title?.text?.startsWith(named[0].name) && isShown(plot, named[0]);
+  if (repeatsTitle || !(layout.showlegend ?? named.length > 1)) return;
   for (const trace of named) {
     const button = make("button", caption, {className: isShown(plot, trace) ? "" : "off", title: "Hide or show"});
     make("i", button).style.cssText = swatch(trace);
@@ -122,12 +123,20 @@ function fittedRange(traces, [from, to], include) {
   return high > low ? {range: [low - 0.06 * (high - low), high + 0.06 * (high - low)]} : {};
 }
 
+// Plain numbers at 1, 2 and 5. Plotly's own would be crowded, or drop the decade and show only the digit.
+function logTicks(traces) {
+  const [low, high] = extent(traces.flatMap(trace => trace.y).filter(value => value > 0));
+  const dtick = high > 1000 * low ? 1 : high > 6 * low ? "D2" : undefined;
+  return {dtick, minorloglabels: "complete", tickformat: ".4~r"};
+}
+
 function yLayout(plot, traces, name) {
   const given = structuredClone(plot.layout[name] ?? {});
   const axis = {automargin: !plot.link.axis.isRunTime && !plot.layout.inStack, ...given};
-  if (axis.type === "log") return {minorloglabels: "complete", tickformat: "~r", ...axis};
-  if (!plot.link.axis.isRunTime) return axis;
   const own = traces.filter(trace => trace.visible && (trace.yaxis ?? "y") === name.replace("axis", ""));
+  const isTime = Boolean(plot.link.axis.isRunTime);
+  if (axis.type === "log") return {...logTicks(own), fixedrange: isTime, ...axis};
+  if (!isTime) return axis;
   const fits = plot.link.zoom && !axis.range && !axis.tickvals && own.every(trace => trace.type !== "heatmap");
   return {...axis, fixedrange: true, ...(fits && fittedRange(own, plot.link.zoom, axis.autorangeoptions?.include))};
 }
@@ -186,6 +195,18 @@ addEventListener("afterprint", () => {
   for (const details of unfolded) details.open = false;
   PLOTS.forEach(paint);
 });
+
+// A table of figures that is too wide for the screen is shown a row at a time, so that no column hides.
+for (const table of document.querySelectorAll("table.labelled")) {
+  const box = table.parentElement;
+  let width = 0;
+  new ResizeObserver(() => requestAnimationFrame(() => {
+    if (box.clientWidth === width) return;
+    width = box.clientWidth;
+    table.classList.remove("by-row");
+    table.classList.toggle("by-row", table.offsetWidth > width + 1);
+  })).observe(box);
+}
 
 if (!window.Plotly) byId("no-script").hidden = false;
 for (const element of document.querySelectorAll(".figure")) {

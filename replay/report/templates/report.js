@@ -21,7 +21,7 @@ function load(key, name, scale) {
   const doubted = peak("current_doubted:max");
   const part = (keep, wanted) => peak(`${key}:${keep}`, scale)?.map((value, i) => doubted[i] > 0.5 === wanted ? value : null);
   const drawn = (wanted, label, colour) => peaks(peakTime, part("min", wanted), part("max", wanted), label, colour, "largest");
-  return [...drawn(false, name, BLUE), ...drawn(true, "While the sensor was faulty", GREY)].filter(trace => trace.y.some(value => value !== null));
+  return [...drawn(false, name, BLUE), ...drawn(true, "While the sensor was faulty", GREY)];
 }
 
 function limitLine(value) {
@@ -61,7 +61,8 @@ function socPanel() {
     ...line(slowTime, soc("soc_min"), "Lowest cell", RED),
     ...line(slowTime, soc("soc"), "Usable charge", GREEN, {dash: "dot"}),
   ];
-  return {title: "SOC, %", traces: [...cells, ...line(slowTime, soc("bms_soc"), "The BMS's own", GREY, {dash: "dash"})]};
+  const middle = median(soc("soc_median") ?? []);
+  return {title: "SOC, %", include: middle === null ? undefined : [middle - 1, middle + 1], traces: [...cells, ...line(slowTime, soc("bms_soc"), "The BMS's own", GREY, {dash: "dash"})]};
 }
 
 function temperaturePanel() {
@@ -82,6 +83,8 @@ stack(byId("run"), RUN_TIME, [
   socPanel(),
   temperaturePanel(),
 ], 150);
+
+byId("no-current").hidden = Boolean(DATA.peaks["current_a:max"]);
 
 {
   const last = key => slow(key + ":last", KILO_SCALE);

@@ -27,7 +27,8 @@ const CELL = {
 const FAULTY = grid(DATA.estimates, "faulty:max");
 const SENSOR = estimate("sensor_c");
 const SENSOR_FAULTY = grid(DATA.estimates, "sensor_faulty:max");
-const medians = key => CELL[key]?.map(median);
+const MEDIANS = {};
+const medians = key => MEDIANS[key] ??= CELL[key]?.map(median);
 
 // A view is one map. `rows` name its rows, and `faulty` is on the times of the estimates.
 // `least` is the narrowest half-range of the colours. Without it, a healthy pack's noise would look alarming.
@@ -132,11 +133,14 @@ function drawMap(name) {
 
 function selectCell(cell) {
   const own = key => CELL[key]?.map(row => row[cell - 1]);
-  const middle = (time, key, meta) => DATA.cells > 2 ? line(time, medians(key), "Median cell", GREY, {width: 1.2}, {meta}) : [];
+  const middle = key => DATA.cells > 2 ? line(estimateTime, medians(key), "Median cell", GREY, {width: 1.2}) : [];
   const name = DATA.representative ? "The cell" : `Cell ${cell}`;
-  const panel = (title, key) => ({title, traces: [...uncertain(estimateTime, own(key), own(key + "Std"), name, BLUE), ...middle(estimateTime, key)]});
+  const isKnown = key => own(key)?.some(value => value !== null);
+  const panel = (title, key) => ({
+    title, traces: isKnown(key) ? [...uncertain(estimateTime, own(key), own(key + "Std"), name, BLUE), ...middle(key)] : [],
+  });
   const time = DATA.voltages.time_s;
-  const medianVoltage = DATA.cells > 2 ? peaks(time, medians("lowest"), medians("highest"), "Median cell", GREY, "lowest") : [];
+  const medianVoltage = DATA.cells > 2 && isKnown("lowest") ? peaks(time, medians("lowest"), medians("highest"), "Median cell", GREY, "lowest") : [];
   byId("cell").value = cell;
   byId("cell-figures").textContent = DATA.endings[cell - 1];
   byId("cell-sensing").textContent = DATA.sensing[cell] ?? "";

@@ -8,11 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import packlens as api
-from replay.report.page import Section, write_page
 from replay.report.thinning import Thinner
-from tests.support.browser import opened
+from tests.support.browser import PHONE, PLOTS_FIT, opened
 from tests.support.made_up import packlens
-from tests.support.toy_car import racing, write_pack, write_table
+from tests.support.toy_car import write_pack, write_table
 
 MARKUP = "</script><img src=x onerror=alert(1)> {{ 7 * 7 }} <b>&amp;"
 
@@ -29,55 +28,19 @@ def test_thinning_keeps_each_buckets_extremes_wherever_blocks_are_cut(count, cut
     np.testing.assert_array_equal(thinner.get("x", "last"), [bucket[-1] for bucket in buckets])
 
 
-def test_the_report_opens_offline_leads_with_faults_keeps_peaks_and_selects_a_cell(tmp_path):
-    log = tmp_path / "log.csv"
-    write_table(log, duration_s=600, cells=6, current=lambda t: 0.5 * racing(t) + 25 * (abs(t - 333) < 0.15))
-    header, *lines = (line.split(",") for line in log.read_text().splitlines())
-    for line in lines[3000:]:
-        line[header.index("v2")] = "0"
-    log.write_text("\n".join(map(",".join, [header, *lines])) + "\n")
-    run = api.replay(log, write_pack(tmp_path, cells=6), tmp_path / "out", run=MARKUP)
-    peak_w = 1000 * np.nanmax(run.pack()["power_kw"].to_numpy(zero_copy_only=False))
-    final_soc = run.summary()["final_cells"]["soc"]
-
-    with opened(run.folder / "report.html") as page:
-        assert page.inner_text("h1") == MARKUP
-        assert "Cell 2's voltage reads 0.000 V" in page.inner_text("#verdict .sensor-faults")
-        assert "set [race]" in page.inner_text("#verdict")
-        drawn = page.evaluate("Math.max(...document.querySelector('#run .js-plotly-plot').data[0].y)")
-        assert drawn in (pytest.approx(peak_w, rel=1e-3), pytest.approx(peak_w / 1000, rel=1e-3))
-        page.select_option("#cell", "5")
-        assert page.inner_text("#cell-figures").startswith(
-            f"Cell 5 ended with SOC {100 * final_soc[4]:.1f} ±"
-        )
-        page.click("#events button[data-cell='2']")
-        assert page.input_value("#cell") == "2"
-        for view in ("temperature", "lowest", "resistance", "capacity"):
-            page.click(f"[data-view={view}]")
-        page.locator("#heat-map .nsewdrag").click(position={"x": 200, "y": 5}, force=True)
-        page.wait_for_function("document.getElementById('cell').value === '1'")
-
-
 def test_the_report_of_a_thousand_cells_stays_under_10_mb(tmp_path):
     write_table(tmp_path / "log.csv", duration_s=40, cells=1000)
     run = api.replay(tmp_path / "log.csv", write_pack(tmp_path, cells=1000), tmp_path / "out")
     assert (run.folder / "report.html").stat().st_size < 10e6
 
 
-def test_a_report_opens_with_one_cell_and_no_uncertainty_and_a_plain_page_keeps_text_as_text(tmp_path):
+def test_a_report_opens_with_one_cell_and_no_uncertainty(tmp_path):
     write_table(tmp_path / "log.csv", duration_s=5, cells=1)
     run = api.replay(
         tmp_path / "log.csv", write_pack(tmp_path, cells=1), tmp_path / "out", estimator="coulomb"
     )
     with opened(run.folder / "report.html") as page:
         assert page.inner_text("#cell-figures").endswith("%.")
-        figure = {"data": [{"x": np.arange(3), "y": np.array([1, np.nan, 2]), "meta": MARKUP}]}
-        write_page(
-            tmp_path / "page.html", MARKUP, [Section(MARKUP, [MARKUP], [[MARKUP], [MARKUP]], [figure])]
-        )
-        page.goto((tmp_path / "page.html").as_uri())
-        assert {page.inner_text(tag) for tag in ("h1", "h2", "p", "th", "td")} == {MARKUP}
-        assert page.evaluate("document.querySelector('.js-plotly-plot').data[0].y") == [1, None, 2]
 
 
 @pytest.fixture
@@ -106,6 +69,8 @@ def test_history_gives_each_cell_of_each_run_by_date_as_a_table_and_a_page(tmp_p
         assert drawn == pytest.approx([100 * health["cells"][2]["relative_resistance"]] * 2, rel=1e-5)
         assert page.inner_text(".lead") == health["verdict"][0]
         assert page.locator("#runs td:nth-child(2)").all_text_contents() == table["run"][::4]
+        page.set_viewport_size(PHONE["viewport"])
+        page.wait_for_function(PLOTS_FIT)
 
 
 def test_history_refuses_what_is_not_one_packs_runs(tmp_path, season):

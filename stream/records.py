@@ -63,7 +63,14 @@ def dtype_of(kind: type) -> np.dtype[Any]:
 
 def new_records(kind: type, shape: int | tuple[int, ...] = 1) -> Records:
     """Make records that hold their defaults. A field without one is zero."""
-    records = np.zeros(shape, dtype_of(kind))
+    default = _default_record(kind)
+    # Copied as bytes, which NumPy does many times faster than field by field.
+    return np.tile(default.view(np.uint8), int(np.prod(shape))).view(default.dtype).reshape(shape)
+
+
+@cache
+def _default_record(kind: type) -> Records:
+    records = np.zeros(1, dtype_of(kind))
     for name, hint in get_type_hints(kind).items():
         default = new_records(hint)[0] if _is_record(hint) else getattr(kind, name, 0)
         records[name] = default.default if isinstance(default, _Floats) else default

@@ -49,9 +49,8 @@ class CounterLog(LineLog):
             self._unit = _likely_unit(self._sample(), whole)
             self._guess("time_unit", self._unit, f'times are taken to be in "{self._unit}"')
 
-    def _find_padding(self) -> None:
+    def _find_padding(self, frames: list[Frame]) -> None:
         """In a format that states no length but always writes eight bytes, a shorter line is torn."""
-        frames = self._sample()
         full = [frame.can_id for frame in frames if len(frame.data or b"") == 8]
         if len(full) >= ALWAYS_PADDED * len(frames):
             self._padded_ids = tuple(set(full))

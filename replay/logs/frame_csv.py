@@ -53,7 +53,7 @@ class FrameCsv(CounterLog):
             self._check_unit_against_dates([row["time"] for row in rows])
         self._extended_known = "extended" in columns.position
         if "length" not in columns.position:
-            self._find_padding()
+            self._find_padding(self._sample())
 
     def _check_unit_against_dates(self, times: list[str]) -> None:
         counts = np.array(

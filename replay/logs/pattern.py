@@ -23,6 +23,7 @@ _COMMON = (
         r"(?: +\x27.*\x27)?(?: +Channel: (?P<channel>.*))?"
     ),
 )
+_DIGITS_AS_ZEROS = str.maketrans("123456789ABCDEFabcdef", "0" * 21)
 MAX_SLOW_LINES = 5  # so many garbled lines that exhaust a pattern's time are skipped
 _NESTED_REPEAT = re.compile(r"(?:[^\\][*+]|,\d*\})(?:[^()]*[?*])?\)(?:[*+]|\{\d*,\d*\})(?![?+])")
 
@@ -30,9 +31,11 @@ _NESTED_REPEAT = re.compile(r"(?:[^\\][*+]|,\d*\})(?:[^()]*[?*])?\)(?:[*+]|\{\d*
 class PatternLog(CounterLog):
     format = "pattern"
 
-    def __init__(self, source: Source, given: LogSettings, grammar: Grammar) -> None:
+    def __init__(
+        self, source: Source, given: LogSettings, grammar: Grammar, matches: list[re.Match[str]]
+    ) -> None:
+        """`matches` are those of the first lines."""
         super().__init__(source, given)
-        matches = _matches(source, grammar)
         self._slow_lines = 0
         unpadded = any(re.search(r"(?<!\w)\w\W+\w", match["data"] or "") for match in matches)
         self.grammar = replace(grammar, unpadded=unpadded)
@@ -48,7 +51,19 @@ class PatternLog(CounterLog):
         self._find_unit(times, hexadecimal=grammar.time_base == 16)
         self._extended_known = "(?P<extended>" in grammar.pattern
         if "(?P<length>" not in grammar.pattern:
-            self._find_padding()
+            self._find_padding(self._alike_frames(matches))
+
+    def _alike_frames(self, matches: list[re.Match[str]]) -> list[Frame]:
+        """A frame of the same identifier and length for each data frame, from one line of each shape."""
+        read: dict[tuple[str, str], Frame | None] = {}
+        frames = []
+        for match in matches:
+            shape = match["id"], match.string.translate(_DIGITS_AS_ZEROS)
+            if read.get(shape) is None:
+                read[shape] = self._record(match.string.encode())
+            frames.append(read[shape])
+        self._skipped = 0
+        return [frame for frame in frames if frame and frame.data is not None]
 
     @classmethod
     def recognise(cls, source: Source, given: LogSettings) -> Self | None:
@@ -61,14 +76,14 @@ class PatternLog(CounterLog):
         whole = _NESTED_REPEAT.sub(r"\g<0>+", given.pattern)
         # A pattern may describe just a part of each line, but then it cannot tell a garbled end.
         part = re.sub(r"^\(\?[a-z]+\)", "", whole)
-        counts = {}
+        found = {}
         for pattern in dict.fromkeys([whole, given.pattern, f"(?:{part}).*", f".*?(?:{part}).*"]):
             grammar = Grammar(pattern, *bases, limited=True)
-            counts[grammar] = len(_matches(source, grammar))
-            if counts[grammar] > len(lines) / 2:
+            found[grammar] = _matches(source, grammar)
+            if len(found[grammar]) > len(lines) / 2:
                 break
-        best = max(counts, key=lambda grammar: counts[grammar])
-        return cls(source, given, best) if counts[best] else None
+        best = max(found, key=lambda grammar: len(found[grammar]))
+        return cls(source, given, best, found[best]) if found[best] else None
 
     def _match(self, chunk: bytes) -> Matches | None:
         return None if self._packed_dates else super()._match(chunk)
@@ -96,7 +111,7 @@ class CommonPatternLog(PatternLog):
         lines = short_lines(source)[:400]
         for grammar in _COMMON:
             if sum(bool(grammar.match(line)) for line in lines) > len(lines) / 4:
-                log = cls(source, given, grammar)
+                log = cls(source, given, grammar, _matches(source, grammar))
                 log.settings = {"pattern": grammar.pattern, "time_base": grammar.time_base, **log.settings}
                 return log
         return None

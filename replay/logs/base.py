@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple, Self
@@ -199,6 +199,9 @@ class TableLog(Log):
     time_column: str  # empty in a table without times, whose rows are counted instead
     first_row_s = 0.0  # of such a table: where the part before it ended
     next_row_s = 0.0  # where it ends itself, once it has been read
+
+    def use_labels(self, labels: Mapping[str, Mapping[str, float]]) -> None:
+        """Read these words as numbers: for each column, the values by label, in the form of `fold`."""
 
     @abstractmethod
     def choose_time(self, name: str | None) -> None:

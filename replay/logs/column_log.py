@@ -1,6 +1,6 @@
 """A table as a log: giving each row its time, and dropping rows without one."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from typing import Self
 
@@ -47,6 +47,9 @@ class ColumnLog(TableLog):
     @property
     def skipped_lines(self) -> int:
         return super().skipped_lines + self._table.skipped
+
+    def use_labels(self, labels: Mapping[str, Mapping[str, float]]) -> None:
+        self._table.labels = labels
 
     def _use(self, table: Table) -> None:
         self._table = table

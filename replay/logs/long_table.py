@@ -140,6 +140,9 @@ class LongTable(CsvTable):
             )
             column_of_row = of_key[np.from_dlpack(keys.indices).astype(int)]
             values, unreadable = self._delimited.convert(self._value, cells)
+            for name in self._table.labels.keys() & position.keys():
+                if (own := column_of_row == position[name]).any():
+                    values[own], unreadable[own] = self._delimited.convert(name, cells.filter(own))
             self._skipped += int(np.count_nonzero(unreadable & (column_of_row >= 0)))
             if self._hexadecimal:
                 stamps = [(cell or "").strip() for cell in times.to_pylist()]

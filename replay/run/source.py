@@ -250,6 +250,7 @@ def _decoders_for(logs: Sequence[FrameLog | TableLog], pack: Pack, ready: FrameD
         )
     decoders = [TableDecoder(pack, table.names, table.units) for table in tables]
     for table, decoder in zip(tables, decoders, strict=True):
+        table.use_labels(decoder.labels)
         if decoder.layout != decoders[0].layout:
             raise InputError(
                 f"{table.path}: its signals differ from {tables[0].path.name}'s. Replay them separately."

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from replay.logs.delimited.layout import BLANK_WORDS, PLAIN_CHARACTERS
 from stream.blocks import Array, Mask
+from stream.bus.names import fold
 
 _TRUTH = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0, "yes": 1.0, "no": 0.0, "closed": 1.0, "open": 0.0}
 _NUMBER = re.compile(r"([-+]?[\d.,]+(?:e[-+]?\d+)?)(?:m?[va]|°c|%|s|hz)?", re.ASCII)
@@ -61,7 +62,9 @@ def number(text: str, marks: set[str]) -> float:
     return float(digits.replace(",", "."))
 
 
-def numbers(column: pa.Array, marks: set[str]) -> tuple[Array, Mask]:
+def numbers(
+    column: pa.Array, marks: set[str], labels: Mapping[str, float] | None = None
+) -> tuple[Array, Mask]:
     """Read a column of cells. Return its values, NaN where there is none, and which cells were unreadable."""
     values = _plain_numbers(column, marks)
     if values is None:
@@ -70,6 +73,8 @@ def numbers(column: pa.Array, marks: set[str]) -> tuple[Array, Mask]:
         if len(units := {found[1] for found in map(_PREFIXED.search, texts) if found}) > 1:
             raise MixedUnitsError(" and ".join(sorted(units)))
         read = np.array([_number_or_infinity(text, marks) for text in texts])
+        if labels:
+            read = np.array([labels.get(fold(text), value) for text, value in zip(texts, read, strict=True)])
         values = read[np.from_dlpack(distinct.indices).astype(int)]
     unreadable = np.isinf(values)
     return np.where(unreadable, np.nan, values), unreadable

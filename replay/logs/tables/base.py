@@ -1,7 +1,7 @@
 """Named columns with their units, whatever kind of file holds them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -35,6 +35,7 @@ class Table(ABC):
         self.path = source.path
         self.group = ""  # this table's name, in a file that holds several
         self.title: list[list[str]] = []  # the rows above the header
+        self.labels: Mapping[str, Mapping[str, float]] = {}  # by column: the values of words
         self.skipped = 0  # torn rows in the latest pass
         self.headings = list(headings)  # as written
         self.names = distinct_names(headings)

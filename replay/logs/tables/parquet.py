@@ -82,7 +82,7 @@ class ParquetTable(BinaryTable):
 
         if name in self._text:
             with self.source.explaining_damage("Parquet table"):
-                return numbers(_short_texts(column), {".", ","})[0]
+                return numbers(_short_texts(column), {".", ","}, self.labels.get(name))[0]
         if not hasattr(column.type, "unit"):
             values = floats(column)
             return np.where(np.isinf(values), np.nan, values)

@@ -68,7 +68,7 @@ class TextTable(Table):
     def convert(self, name: str, cells: pa.Array) -> tuple[Array, Mask]:
         """Read a block of a column as numbers. Also say which of its cells were unreadable."""
         try:
-            return numbers(cells, self._marks)
+            return numbers(cells, self._marks, self.labels.get(name))
         except AmbiguousNumberError as error:
             raise InputError(
                 f'{self.path}, column "{name}": the comma in "{error}" may mark decimals or thousands. '

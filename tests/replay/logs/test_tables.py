@@ -137,3 +137,19 @@ def test_an_unknown_unit_of_time_is_reported(tmp_path):
     (tmp_path / "log.csv").write_text("time (ticks),current\n" + "".join(f"{t},1.5\n" for t in range(9)))
     (note,) = open_log(tmp_path / "log.csv").notes
     assert '"ticks" is not a unit of time' in note
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,Volts,State\n0,3.6,Idle\n1,3.6,HV Enable\n2,3.6,7\n",
+        "time,signal,value\n0,Volts,3.6\n0,State,Idle\n1,Volts,3.6\n1,State,HV Enable\n2,State,7\n",
+    ],
+)
+def test_states_written_as_their_labels_are_read_as_numbers(tmp_path, text):
+    (tmp_path / "log.csv").write_text(text)
+    log = open_log(tmp_path / "log.csv")
+    log.use_labels({"State": {"idle": 2.0, "hv_enable": 3.0}})
+    states = np.concatenate([rows.columns["State"] for rows in log.blocks(["Volts", "State"])])
+    assert states[~np.isnan(states)].tolist() == [2.0, 3.0, 7.0]
+    assert log.skipped_lines == 0

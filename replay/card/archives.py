@@ -82,6 +82,10 @@ def is_archive(path: Path) -> bool:
     return False
 
 
+def without_archive_ending(name: str) -> str:
+    return re.sub(r"(?i)(?<=.)\.(zip|tgz|tar(\.\w+)?)$", "", name)
+
+
 def _members(path: Path) -> Iterator[_Member]:
     """The regular files. Links and devices are no logs."""
     if _TAR_NAME.fullmatch(path.name):

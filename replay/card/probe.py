@@ -16,6 +16,7 @@ from replay.logs.registry import open_pack_log
 from replay.run.copies import FIRST_READINGS, ReadingsDigest, blocks_of
 from stream.blocks import Array, Quantity, Readings
 from stream.bus.decoder import FrameDecoder
+from stream.bus.j1939 import Identifiers
 from stream.bus.table import TableDecoder
 from stream.config.pack import Pack
 from stream.errors import InputError
@@ -105,6 +106,8 @@ class Prober:
             voltages += int(of_cells.sum())
             np.fmin.at(extremes_v[0], readings.index[of_cells], readings.value[of_cells])
             np.fmax.at(extremes_v[1], readings.index[of_cells], readings.value[of_cells])
+        if not voltages and isinstance(log, FrameLog):  # this raises if they would have been read as J1939
+            self.frame_decoder().find_senders(log.blocks(), log.path.name)
         return Probe(
             problem=f"{log.unread}." if log.unread and not voltages else "",
             opens=True,
@@ -128,10 +131,14 @@ class Prober:
             decoder = TableDecoder(self._pack, log.names, log.units)
         else:
             decoder = self.frame_decoder()
-            if read_part_start(log.path) is None:
+            if is_j1939(decoder) and read_part_start(log.path) is None:
                 decoder.find_senders(log.blocks(), log.path.name)
         for block in MistimedFilter()(blocks_of(log, decoder)):
             yield block.time_s, decoder.decode(block)
+
+
+def is_j1939(decoder: FrameDecoder) -> bool:
+    return isinstance(decoder.can_ids, Identifiers)
 
 
 def content_digest(path: Path) -> str | None:

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from replay.card.carried import MemoryStore
-from replay.card.journal import Journal, Replayed
+from replay.card.journal import KEPT_STATES, Journal, Replayed
 from replay.card.listing import reason_in
-from replay.card.probe import Prober
+from replay.card.probe import Prober, is_j1939
 from replay.card.rows import Row, empty_row, replayed_row
 from replay.card.sessions import Card, Session
 from replay.files.draft import Draft
@@ -26,8 +26,10 @@ from stream.errors import InputError
 from stream.estimators.registry import ESTIMATORS
 from stream.learning.ledger import Declaration, Declared
 from stream.names import file_name
+from stream.storage.snapshot import Snapshot
 from stream.storage.state import StateStore
 
+FRAMES_BETWEEN_STATES = 500_000  # saving one takes a tenth as long as replaying a short session
 NO_VALID_VOLTAGE = "it holds no usable cell voltage: all are invalid, or are the BMS's start-up values."
 
 
@@ -56,6 +58,9 @@ class Sequencer:
         self._earlier = dict(journal.sessions)
         self._state_keys: list[str] = []  # of the sessions so far that left a state
         self._state_is_loaded = True  # false after a session that was kept
+        self._unsaved: tuple[str, Snapshot] | None = None  # the latest state, with its session's key
+        self._unsaved_frames = 0
+        self._last_sessions = [each for each in card.sessions if each.has_voltages][-KEPT_STATES:]
         # What is published or watched must be played, and a user's estimator may have changed unseen.
         is_built_in = isinstance(ESTIMATORS.get(pack.settings.estimator), str)
         self._may_keep = is_built_in and not (options.speed or has_sinks(pack))
@@ -78,7 +83,7 @@ class Sequencer:
         on_progress: Callable[[float], None],
     ) -> list[Row]:
         self._withdraw_shorter_logs()
-        frames = [sum(file.probe.frames for file in session.files) for session in self._card.sessions]
+        frames = [session.frames for session in self._card.sessions]
         all_frames = max(sum(frames), 1)
         done_frames = 0
         rows: list[Row] = []
@@ -95,9 +100,11 @@ class Sequencer:
                 has_baseline = has_baseline or rows[-1].folder is not None
                 done_frames += own_frames
                 follow(1.0)
+            self._save_state()
             self._journal.keep_states(self._state_keys)
             self._remove_superseded(rows)
         finally:
+            self._save_state()
             self._journal.save()
         return rows
 
@@ -179,10 +186,12 @@ class Sequencer:
             self._state_is_loaded = True
         store.events.clear()
         first = session.first
+        decoder = None if first.is_table else self._prober.frame_decoder()
         opened = Opened(
             [file.log or self._prober.open(file.path) for file in session.files],
-            None if first.is_table else self._prober.frame_decoder(),
+            decoder,
             Survey(first.fingerprint, first.duration_s) if len(session.files) == 1 else None,
+            senders_known=decoder is not None and not is_j1939(decoder),
         )
         key = self._key(session)
         pack = replace(
@@ -195,9 +204,17 @@ class Sequencer:
             for log in opened.logs:
                 log.free_memory()
         if isinstance(store, MemoryStore) and store.latest and not summary["implausible"]:
-            self._journal.save_state(key, store.latest)
             self._state_keys.append(key)
+            self._unsaved = (key, store.latest)
+            self._unsaved_frames += session.frames
+            if self._unsaved_frames >= FRAMES_BETWEEN_STATES or session in self._last_sessions:
+                self._save_state()
         return summary
+
+    def _save_state(self) -> None:
+        if self._unsaved_frames and self._unsaved is not None:
+            self._journal.save_state(*self._unsaved)
+        self._unsaved_frames = 0
 
     def _note(self, session: Session, lack: str = "") -> None:
         self._journal.sessions[session.name] = Replayed(

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from itertools import count
 from pathlib import Path, PurePosixPath
 
+from replay.card.archives import without_archive_ending
 from replay.card.leftovers import CardFile, find_leftovers
-from replay.card.listing import OWN_OUTPUT, Listing, PassedOver, list_folder
+from replay.card.listing import OWN_OUTPUT, Entry, Listing, PassedOver, list_folder
 from replay.card.probe import Probe, Prober, content_digest
 from replay.files.draft import same_file
 from replay.run.outputs import input_paths
 from replay.run.source import log_name
+from replay.run.threads import side_by_side
 from stream.config.pack import Pack
 from stream.errors import InputError
 from stream.learning.naming import counted
@@ -43,6 +45,10 @@ class Session:
         return self.files[0].probe
 
     @property
+    def frames(self) -> int:
+        return sum(file.probe.frames for file in self.files)
+
+    @property
     def readings(self) -> int:
         return sum(file.probe.readings for file in self.files)
 
@@ -53,9 +59,9 @@ class Session:
     @property
     def lack(self) -> str:
         """Why a session without voltages has none."""
-        frames = sum(file.probe.frames for file in self.files)
-        if frames and not self.first.problem:
-            return f"none of its {frames:,} {'rows' if self.first.is_table else 'frames'} has a cell voltage."
+        if self.frames and not self.first.problem:
+            unit = "rows" if self.first.is_table else "frames"
+            return f"none of its {self.frames:,} {unit} has a cell voltage."
         return self.first.problem or "it holds no frame that can be read."
 
 
@@ -93,13 +99,17 @@ def find_sessions(
 
     `probes` holds those that are known, by their files' digests. The new ones are added to it.
     """
-    files = []
-    for path, shown in listing.files:
-        digest = content_digest(path)
+
+    def read(entry: Entry) -> CardFile:
+        digest = content_digest(path := entry.path)
         probe, log = (probes[digest], None) if digest and digest in probes else prober.probe(path)
         if digest and not probe.problem:
             probes[digest] = probe
-        files.append(CardFile(path, shown, digest, probe, log))
+        return CardFile(path, entry.shown, digest, probe, log)
+
+    files = []
+    for file in side_by_side(read, listing.files):
+        files.append(file)
         on_progress(len(files) / len(listing.files))
     leftovers = find_leftovers(files, prober)
     passed_over = [PassedOver(file.shown, leftovers[file]) for file in files if file in leftovers]
@@ -127,7 +137,7 @@ def by_reason(passed_over: Sequence[PassedOver], most: int = LISTED_REASONS) -> 
     names: dict[str, list[str]] = {}
     for shown, reason in passed_over:
         names.setdefault(reason, []).append(shown)
-    listed = list(names.items())[: most if len(names) <= most else most - 1]
+    listed = sorted(names.items(), key=lambda each: -len(each[1]))[: most if len(names) <= most else most - 1]
     for reason, files in listed:
         yield f"{a_few(files)}: {textwrap.shorten(reason, 300, placeholder=' ...')}"
     if others := len(passed_over) - sum(len(files) for _, files in listed):
@@ -198,7 +208,7 @@ def _continues(file: CardFile, before: CardFile, pack: Pack) -> bool:
 
 def _names(file: CardFile, sessions_in: Mapping[PurePosixPath, int]) -> Iterator[str]:
     """Names for a session, the best first. A subfolder that holds one session gives it its name."""
-    above = [part.removesuffix(".zip") for part in file.folder.parts]
+    above = [without_archive_ending(part) for part in file.folder.parts]
     if file.probe.recorded_run is not None:
         yield file.probe.recorded_run
     if above and sessions_in[file.folder] == 1:

@@ -54,7 +54,7 @@ def open_log(
     """Open a log of frames or a decoded table. `time_column` is the pack file's [signals] time."""
     source = Source(Path(path), "log")
     given = settings or LogSettings()
-    if any(re.match(r"\s*(NS_|BU_) ?:", line) for line in source.head):
+    if any(re.match(r"\s*(NS_|BU_) ?:", line) for line in source.head if "_" in line):
         raise InputError(f"{source.path}: this is a DBC, not a log. Give it with --dbc, and name a log here.")
     for kind in FORMATS:
         if kind is BareFrameCsv and re.fullmatch(r"column\d+", time_column or ""):

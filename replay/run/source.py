@@ -46,6 +46,7 @@ class Opened:
     logs: Sequence[FrameLog | TableLog]  # none is a copy of another
     decoder: FrameDecoder | None  # unused so far; None for tables
     survey: Survey | None
+    senders_known: bool = False  # the bus is not J1939, and its cell voltages have been seen
 
 
 class Run:
@@ -64,7 +65,12 @@ class Run:
             self.survey = opened.survey
         self.pipeline = Pipeline(pack, self._decoders[0])
         self.recording = read_part_start(paths[0])  # None unless the car's recorder wrote it
-        if isinstance(decoder := self._decoders[0], FrameDecoder) and self.recording is None:
+        is_settled = opened is not None and opened.senders_known
+        if (
+            isinstance(decoder := self._decoders[0], FrameDecoder)
+            and self.recording is None
+            and not is_settled
+        ):
             blocks = (block for log in self.logs if isinstance(log, FrameLog) for block in log.blocks())
             decoder.find_senders(blocks, ", ".join(log.path.name for log in self.logs))
         self.on_warning: Callable[[str], None] | None = None  # told at once what cannot wait for the notes

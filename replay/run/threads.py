@@ -1,11 +1,13 @@
 """Reading and writing beside the pipeline. The readers' kernels and Arrow both release the GIL."""
 
+import os
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 DEPTH = 3  # blocks in flight, which bounds the memory that either thread holds
 
@@ -17,6 +19,18 @@ def ahead(items: Iterator[Item]) -> Iterator[Item]:
         while (item := pending.popleft().result()) is not None:
             pending.append(pool.submit(next, items, None))
             yield item
+
+
+def side_by_side(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Yield the results in order, while a few threads work on the next items."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, DEPTH), "worker") as pool:
+        pending: deque[Future[Result]] = deque()
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > DEPTH:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
 
 
 class BackgroundJobs:

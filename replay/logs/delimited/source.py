@@ -72,6 +72,8 @@ class Source:
             if len(text) >= MAX_HEAD_BYTES or (len(text) > HEAD_BYTES / 2 and text.count(b"\n") > HEAD_LINES):
                 break
         self.progress = 0.0
+        if text.isascii() and b"\x1b" not in text:  # as nearly all are, and far quicker
+            return [line.rstrip("\r") for line in text.decode().split("\n")[:-1]]
         return [decode(line).rstrip("\r") for line in text.split(b"\n")[:-1]]
 
     @cached_property

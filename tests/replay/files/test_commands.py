@@ -21,6 +21,7 @@ from tests.support.toy_car import write_pack, write_table
 
 RELEASED = Path(__file__).parents[2] / "released" / "1.0.0" / "outputs"
 RUN_FILES = {"cells.parquet", "pack.parquet", "events.jsonl", "evidence.json", "summary.json", "report.html"}
+RUN_FILES |= {"sensors.parquet"}
 DEMO_FILES = {"endurance.log", "pack.toml", "reference.dbc", "truth.parquet"}
 NOT_UTF8 = os.fsdecode(b"pr\xfcf") if sys.platform == "linux" else "prüf"
 

@@ -1,7 +1,7 @@
 """The files of a card that are no session: copies, what a team made from its logs, and other things."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -60,13 +60,24 @@ def find_leftovers(files: Sequence[CardFile], prober: Prober) -> dict[CardFile, 
 
 def _shape(file: CardFile) -> str:
     """A logger numbers its files, so their names differ only in their digits."""
-    return re.sub("[0-9]+", "0", file.plain_name)
+    return _digits_alike(file.plain_name)
+
+
+def _digits_alike(name: str) -> str:
+    return re.sub("[0-9]+", "0", name)
 
 
 def _copies(logs: Sequence[CardFile], prober: Prober) -> Iterator[tuple[CardFile, str]]:
-    """The longest copy is kept; and among equals, the one that lies highest and has the shortest name."""
+    """The longest copy is kept; and among equals, the one that lies where the logger's other files do."""
+    places = Counter(_digits_alike(log.shown) for log in logs)
+
+    def originality(log: CardFile) -> tuple[int, ...]:
+        kind = (not log.probe.recorded_run, log.probe.is_table)
+        place = (-places[_digits_alike(log.shown)], len(log.folder.parts), len(log.path.name))
+        return -log.probe.readings, *kind, *place
+
     originals: dict[str | None, list[CardFile]] = defaultdict(list)
-    for log in sorted(logs, key=_originality):
+    for log in sorted(logs, key=originality):
         probe = log.probe
         candidates = originals[probe.beginning if probe.voltages else log.digest]
         original = next((other for other in candidates if _begins_with(other, log, prober)), None)
@@ -76,11 +87,6 @@ def _copies(logs: Sequence[CardFile], prober: Prober) -> Iterator[tuple[CardFile
             yield log, f"it holds the same readings as {original.shown}, which is counted once."
         else:
             yield log, f"it is a copy of the beginning of {original.shown}, which is counted once."
-
-
-def _originality(log: CardFile) -> tuple[int, ...]:
-    probe = log.probe
-    return -probe.readings, not probe.recorded_run, probe.is_table, len(log.folder.parts), len(log.path.name)
 
 
 def _begins_with(original: CardFile, log: CardFile, prober: Prober) -> bool:

@@ -176,7 +176,7 @@ def _grouped(files: Sequence[CardFile], pack: Pack) -> list[list[CardFile]]:
         run = file.probe.recorded_run
         if run in recorded:
             recorded[run].append(file)
-        elif latest and _continues(file, latest[-1], pack):
+        elif latest and _continues(file, latest, pack):
             latest.append(file)
         else:
             groups.append([file])
@@ -186,8 +186,9 @@ def _grouped(files: Sequence[CardFile], pack: Pack) -> list[list[CardFile]]:
     return groups
 
 
-def _continues(file: CardFile, before: CardFile, pack: Pack) -> bool:
+def _continues(file: CardFile, group: Sequence[CardFile], pack: Pack) -> bool:
     """A logger that starts a new file keeps its clock. At a power-on, the clock restarts or jumps."""
+    before = group[-1]
     own = file.probe
     earlier = before.probe
     if own.first_s is None or earlier.first_s is None or own.recorded_run or earlier.recorded_run:
@@ -198,7 +199,7 @@ def _continues(file: CardFile, before: CardFile, pack: Pack) -> bool:
     if own.is_table and pack.settings.log.time_step_s:  # its rows are counted, and have no clock to tell by
         return share_subfolder
     gap_s = own.first_s - earlier.last_s
-    if own.first_s - earlier.first_s < REORDER_S or gap_s < -REORDER_S:
+    if own.first_s - (group[0].probe.first_s or 0.0) < REORDER_S or gap_s < -REORDER_S:
         return False
     if not own.dated and own.first_s < LONGEST_BOOT_S and gap_s > BOOT_SHARE * own.first_s:
         return False

@@ -17,6 +17,8 @@ LEAST_CHARGING_C_RATE = 0.03  # as the run's mean
 LEAST_CHARGED_SOC = 0.02  # for a charge that is followed by a long rest
 MOST_DRAWN_IN_CHARGE = 0.1  # of the energy that was put in
 LONGEST_SWEEP_S = 40.0  # the slowest BMS has sent every cell by then
+SETTLING_S = 10.0
+SETTLING_TICKS = 10
 # Without a current, the median cell's voltage must tell. A rested pack's moves by far less.
 SAG_V = 0.04
 RISE_V = 0.1
@@ -30,6 +32,8 @@ class Activity:
         self.has_voltage = False  # any valid one
         self._first_reading_s = np.inf
         self._cells_read = 0
+        self._swept_s = -np.inf
+        self._settling_s = max(SETTLING_S, SETTLING_TICKS * pack.dt_s)
         self._soc_start = np.nan
         self._first_v = np.nan
         self._highest_v = np.nan
@@ -63,17 +67,23 @@ class Activity:
         return {"kind": kind, "soc_start": soc_start}
 
     def _find_start(self, results: Results) -> None:
-        """The pack's SOC rests on its lowest and highest cell, so wait for the BMS's first sweep to end."""
-        if results.time_s[0] > self._first_reading_s + LONGEST_SWEEP_S:
+        """Take the SOC once it has settled, and add back the charge that was drawn until then.
+
+        The first ticks' SOC may be the last run's, or rest on a few cells. The pack's needs them all.
+        """
+        if results.time_s[0] > self._first_reading_s + LONGEST_SWEEP_S + self._settling_s:
             return
-        soc = results.pack["soc"]
+        time_s = results.time_s
+        soc = results.pack["soc"] + np.nan_to_num(results.pack["charge_ah"]) / self._capacity_ah
         read = np.isfinite(results.cells["voltage_v"]).sum(axis=1) * np.isfinite(soc)
         if read.any():
-            self._first_reading_s = min(self._first_reading_s, results.time_s[np.argmax(read > 0)])
-        read *= results.time_s <= self._first_reading_s + LONGEST_SWEEP_S
-        if read.max() > self._cells_read:
-            self._cells_read = read.max()
-            self._soc_start = float(soc[read.argmax()])
+            self._first_reading_s = min(self._first_reading_s, time_s[np.argmax(read > 0)])
+        in_sweep = read * (time_s <= self._first_reading_s + LONGEST_SWEEP_S)
+        if in_sweep.max() > self._cells_read:
+            self._cells_read = in_sweep.max()
+            self._swept_s = time_s[in_sweep.argmax()]
+        if (settled := np.flatnonzero((read > 0) & (time_s <= self._swept_s + self._settling_s))).size:
+            self._soc_start = float(np.clip(soc[settled[-1]], 0.0, 1.0))
 
     def _kind(self, totals: Mapping[str, Any]) -> str:
         """A current counts only as far as the voltages have borne it out, as in the totals."""

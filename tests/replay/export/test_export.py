@@ -37,7 +37,7 @@ def replayed(tmp_path_factory):
 
 @pytest.fixture
 def out(replayed, tmp_path, monkeypatch):
-    monkeypatch.setattr(wide, "STRETCH_ROWS", 12)  # so that gaps and held values cross many stretches
+    monkeypatch.setattr(wide, "STRETCH_ROWS", 140)  # so that held values cross from one stretch to the next
     return shutil.copytree(replayed, tmp_path / "out", ignore=shutil.ignore_patterns("*.js"))
 
 

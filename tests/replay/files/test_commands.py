@@ -164,13 +164,13 @@ def demo(out, monkeypatch):
 
 def test_the_demos_truth_stays_only_beside_results_of_the_demos_log(out, demo):
     run("replay out/endurance.log --pack out/pack.toml --out out --csv")
-    assert set(contents(out)) == {*DEMO_FILES, *RUN_FILES, "cells.csv", "pack.csv"}
+    assert set(contents(out)) == {*DEMO_FILES, *RUN_FILES, "laps.csv", "cells.csv", "pack.csv"}
     run(REPLAY)
     assert DEMO_FILES - set(contents(out)) == {"truth.parquet"}
     edited = (out / "pack.toml").read_text().replace("parallel = 4", "parallel = 5")
     (out / "pack.toml").write_text(edited)
     demo(2)
-    assert set(contents(out)) == {*DEMO_FILES, *RUN_FILES, "pack.toml.1.bak"}
+    assert set(contents(out)) == {*DEMO_FILES, *RUN_FILES, "laps.csv", "pack.toml.1.bak"}
     assert (out / "pack.toml.1.bak").read_text() == edited
 
 

@@ -1,0 +1,1 @@
+"""Folder replays of real cards: their rows, size and speed."""

@@ -29,6 +29,8 @@ CUT_OFF_STD_V = 0.03  # the model's error near empty
 UNSEEN_WEAKEST_SOC = (
     0.04  # where only the pack's voltage is sent: how far its weakest cell lies below the mean
 )
+# A small cell's shortfall is learned from above. What is still unseen, as a share of it and at most:
+UNSEEN_SHORTFALL = (0.35, 0.025)
 GIVEN_AMBIENT_STD_K = 1.0
 LOGGED_AMBIENT_STD_K = 4.0  # the race is on another day
 HEAT_STD = 0.04  # as a share: the heat changes with SOC and temperature
@@ -147,9 +149,14 @@ class Simulator:
         cut_off_v = basis.bounds.min_v + rng.normal(0.0, hypot(CUT_OFF_STD_V, sag_std * last["sag_v"]), DRAWS)
         charge_soc = rng.normal(0.0, hypot(START_SOC_STD, balance_std), DRAWS)
         charge_soc -= np.abs(rng.normal(0.0, unseen_soc, DRAWS))
+        shortfall = max(1.0 - learned.capacity_ah[cell] / np.median(learned.capacity_ah), 0.0)
+        log_capacity = rng.normal(0.0, np.sqrt(max(capacity_variance, 0.0)), DRAWS)
+        log_capacity -= np.abs(
+            rng.normal(0.0, min(UNSEEN_SHORTFALL[0] * shortfall, UNSEEN_SHORTFALL[1]), DRAWS)
+        )
         model_std = hypot(LEFT_STD, FULL_STD / used_soc, basis.mismatch_soc / used_soc)
         return {
-            "capacity": np.exp(rng.normal(0.0, np.sqrt(max(capacity_variance, 0.0)), DRAWS)),
+            "capacity": np.exp(log_capacity),
             "charge": np.maximum(1.0 + charge_soc / used_soc, 0.0),
             "cell_model": np.maximum(rng.normal(1.0, model_std, DRAWS), 0.0),
             "cut_off": lows.reached_m(cut_off_v, rng.random(DRAWS)) / cut_off_m,

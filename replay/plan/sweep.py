@@ -15,7 +15,7 @@ SHOWN_CAPS = 8  # at most, in round steps
 SAFE_CHANCE = 0.99
 RESOLUTION = 0.02  # a cap is a round figure, in steps of at most this share of it
 LOWEST_CAP_SHARE = 0.3  # of the logged mean power; below that the car is no longer racing
-LOWEST_CLIPPED_SHARE = 0.7  # the same where the power is only clipped, which says little of a lower cap
+LOWEST_CLIPPED_SHARE = 0.5  # the same where the power is only clipped, which says little of a lower cap
 ADDED_REGENERATION_SHARE = 0.25  # of the logged peak, for a car that logged none
 LESS_REGENERATION_GAIN = 1.05  # less regeneration is advised only if it allows this much more power
 # A cell that was found at fault and differs by less than these needs only balancing.

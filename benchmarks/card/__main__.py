@@ -51,7 +51,7 @@ def check_rows(scratch: Path) -> int:
 
 
 def write_card(card: Path, sessions: int) -> None:
-    """The season's sessions that have voltages. Those that repeat lose their first frames, to be no copies."""
+    """The season's sessions that have voltages. A repeat loses its first frames, to be no copy."""
     logs = sorted(path for path in (CAR / "season").rglob("*.gz") if path.stat().st_size > 20_000)
     card.mkdir()
     for number in range(sessions):

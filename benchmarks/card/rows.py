@@ -28,14 +28,14 @@ def disagreements(car: Path, card: Path, row: Mapping[str, str]) -> Iterator[str
         yield f"{name}: it is {row['kind']}, and its cells {'sag' if sagged else 'are steady'}."
     lowest_v = min(values.min() for values in cells)
     if abs(float(row["voltage_min_v"] or "inf") - lowest_v) > VOLTAGE_TOLERANCE_V:
-        yield f"{name}: its lowest cell is {row['voltage_min_v'] or 'unknown'}, and {lowest_v:.4f} V in the frames."
+        yield f"{name}: its lowest cell is '{row['voltage_min_v']}', and {lowest_v:.4f} V in the frames."
     last_s = max(each.time_s[-1] for each in raw.cells.values())
     if float(row["duration_s"] or 0) < last_s - 0.1:
         yield f"{name}: it lasts {row['duration_s']} s, and has a voltage at {last_s:.1f} s."
     expected_ah = _charges_ah(raw) if sagged else [0.0]
     errors = (abs(float(row["charge_ah"] or "inf") - ah) - CHARGE_TOLERANCE * abs(ah) for ah in expected_ah)
     if min(errors) > CHARGE_TOLERANCE_AH:
-        yield f"{name}: it drew {row['charge_ah'] or 'unknown'} Ah, and the frames say {np.round(expected_ah, 4)}."
+        yield f"{name}: it drew '{row['charge_ah']}' Ah, and the frames say {np.round(expected_ah, 4)}."
 
 
 def _charges_ah(raw: Raw) -> list[float]:

@@ -1,5 +1,6 @@
 """A card replayed with one call: its table, page and terminal, and what a second replay does."""
 
+import re
 import shutil
 from dataclasses import replace
 
@@ -68,11 +69,17 @@ def test_each_session_has_a_row_that_agrees_with_its_frames(day):
     assert float(drive["charge_ah"]) == pytest.approx(current_a.sum() * 0.05 / 3600, rel=0.02)
     assert float(drive["energy_kwh"]) == pytest.approx(current_a @ voltage_v.sum(1) * 0.05 / 3.6e6, rel=0.08)
     assert float(drive["voltage_min_v"]) == pytest.approx(voltage_v.min(), abs=0.002)
-    assert float(drive["soc_start"]) == pytest.approx(0.5, abs=0.02)
+    # The run before ended at 0.85. The filter restarts under load, with a standard deviation of 0.06.
+    assert float(drive["soc_start"]) == pytest.approx(0.5, abs=0.04)
+    drawn_soc = float(drive["soc_start"]) - float(drive["soc_end"])
+    assert drawn_soc == pytest.approx(float(drive["charge_ah"]) / 3.0, abs=0.004)
     assert (drive["temperature_max_c"], drive["start_time"], drive["distance_km"]) == ("30.00", "", "")
     assert float(rows["LOGS4"]["charge_ah"]) == pytest.approx(-3.0 * 19 / 3600, rel=0.02)
     assert (rows["LOGS3"]["charge_ah"], rows["LOGS3"]["report"]) == ("", "")
-    assert any("SOC fell from 85% to 50%" in sentence for sentence in day[1].overview.verdict)
+    assert any(
+        re.search(r"SOC fell from 8\d% to 5\d% between LOGS1 and LOGS2", sentence)
+        for sentence in day[1].overview.verdict
+    )
 
 
 def test_the_page_links_each_report_overlays_two_drives_and_fits_a_phone(day):

@@ -21,7 +21,7 @@ function median(values) {
 }
 
 function line(x, y, name, colour, style = {}, more = {}) {
-  if (!y?.some(value => value !== null)) return [];
+  if (!y || !y.some(value => value !== null)) return [];
   const mode = x.length > 1 ? "lines" : "markers";
   return [{x, y, name, mode, line: {color: colour, width: 1.8, ...style}, hovertemplate: "%{y:.4~g}", ...more}];
 }

@@ -14,10 +14,10 @@ from stream.run_time import format_run_time
 
 LISTED_PASSED_OVER = 4
 LISTED_NO_DATA = 3
-LISTED_NOTES = 4
-LISTED_RUNS = 10
-LISTED_FINDINGS = 5
-LISTED_ADVICE = 3
+LISTED_NOTES = 3
+LISTED_RUNS = 8
+LISTED_FINDINGS = 4
+LISTED_ADVICE = 2
 
 
 def describe_folder(done: Replayed) -> Iterator[str]:

@@ -26,7 +26,7 @@ from stream.errors import InputError
 
 INDEX_NAME = "index.html"
 READING_SHARE = 0.2  # of the progress, for finding the sessions
-LISTED_ERRORS = 4
+LISTED_ERRORS = 3
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Replayed:
         return [line for row in self.rows for line in row.summary.get("undelivered", ())]
 
     def raise_if_failed(self) -> None:
-        if errors := list(dict.fromkeys(self.errors)):
+        if errors := list(dict.fromkeys(error.replace("\n", " ") for error in self.errors)):
             ending = f"{len(self.errors)} of {len(self.rows)} runs could not be replayed. See {self.index}."
             raise InputError("\n".join([*errors[:LISTED_ERRORS], ending]))
 

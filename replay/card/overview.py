@@ -15,7 +15,7 @@ from stream.learning.naming import counted, joined
 from stream.run_time import format_run_time
 
 UNLOGGED_SOC = 0.15  # a rested pack's SOC is read far better than this
-LISTED_ENDINGS = 4
+LISTED_ENDINGS = 3
 _SENSOR_FAULTS = {
     "current_sensor_fault": "the current sensor",
     "voltage_sensor_fault": "a cell's voltage",
@@ -99,12 +99,10 @@ def _endings(rows: Sequence[Row]) -> Iterator[str]:
     for row in sorted(rows, key=lambda row: row.kind != DRIVE):
         if row.ended_badly:
             endings.setdefault(row.ended_by, []).append(row)
-    if listed := [f"{label} ({_names(ended)})" for label, ended in endings.items()]:
-        more = len(listed) - LISTED_ENDINGS
-        yield (
-            f"{counted(sum(map(len, endings.values())), 'session')} did not end in an ordinary stop: "
-            f"{'; '.join(listed[:LISTED_ENDINGS])}{f'; and {more} more' if more > 0 else ''}."
-        )
+    for label, ended in list(endings.items())[:LISTED_ENDINGS]:
+        yield f"{_names(ended)} did not end in an ordinary stop ({label})."
+    if others := [row for ended in list(endings.values())[LISTED_ENDINGS:] for row in ended]:
+        yield f"Neither did {_names(others)}."
 
 
 def _limits(rows: Sequence[Row]) -> Iterator[str]:
@@ -191,10 +189,10 @@ def _last_state(rows: Sequence[Row]) -> Iterator[str]:
         median = (
             "" if energy["soc_median"] is None else f", and the median cell at {energy['soc_median']:.0%}"
         )
-        order = ("" if last is rows[-1] else " with voltages") + ("" if last.start_s else " by name")
+        which = "session" if last is rows[-1] else "session with cell voltages"
         yield (
-            f"The last session{order}, {last.run}, left the pack at {energy['soc']:.0%} "
-            f"of its usable range{median}."
+            f"{'The' if last.start_s else 'By name, the'} last {which} is {last.run}. "
+            f"It left the pack at {energy['soc']:.0%} of its usable range{median}."
         )
 
 

@@ -61,7 +61,7 @@ class Session:
         """Why a session without voltages has none."""
         if self.frames and not self.first.problem:
             unit = "rows" if self.first.is_table else "frames"
-            return f"none of its {self.frames:,} {unit} has a cell voltage."
+            return f"none of its {unit} has a cell voltage."
         return self.first.problem or "it holds no frame that can be read."
 
 

@@ -95,7 +95,7 @@ def replay(
                 blocks = _results_in_folder(run) if in_folder else run.results()
                 takers = (outputs.add, report.add, activity.add)
                 last, start_s = _play(run, blocks, name, options, takers, delivery, opening)
-                if in_folder and not activity.has_voltage and not describe_sensor_faults(outputs.events):
+                if in_folder and not activity.has_voltage and not any(describe_sensor_faults(outputs.events)):
                     raise NoBatteryDataError(f"{logs[0]}: it holds only the BMS's start-up values.")
                 outputs.end_tables()
                 ledger = learning.finish(

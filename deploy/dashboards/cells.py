@@ -1,6 +1,6 @@
 """Every cell at a glance, and one cell with its uncertainty."""
 
-from deploy.dashboards.board import CELL, board
+from deploy.dashboards.board import CAR_EVENTS, CELL, board
 from deploy.dashboards.panels import (
     AH,
     KWH,
@@ -42,6 +42,18 @@ ALL_CELLS = table(
     ("cell", False),
     ["Time"],
 )
+VOLTAGES = now(
+    "Cell voltage",
+    "pack",
+    {
+        "lowest": "cell_voltage_min_v",
+        "highest": "cell_voltage_max_v",
+        "spread": "1000 * (cell_voltage_max_v - cell_voltage_min_v)",
+    },
+    "volt",
+    3,
+    overrides=[override("spread", unit="suffix:mV", decimals=0)],
+)
 SPREAD = now("SOC", "pack", {"lowest cell": "soc_min", "pack": "soc", "highest cell": "soc_max"}, SHARE, 1)
 GAINS = now(
     "Energy to be gained",
@@ -59,18 +71,20 @@ def _one_cell(what: str, columns: Columns, unit: str) -> Json:
 RESISTANCE = with_band("After 0.3 s", "resistance_ohm", "resistance_std_ohm", 1000)
 RESISTANCE["After 10 s"] = "mean(resistance_10s_ohm) * 1000"
 CLICK = "Click a cell to see it below."
+MEDIAN = "A cell without a thermistor of its own has the median of all. The live page shows the thermistors."
 
 CELLS = board(
     "Cells",
     "All cells now, and one over time",
     [
-        (3, [(7, SUSPECTS), (7, SPREAD), (6, GAINS), (4, last_heard("cell"))]),
+        (3, [(5, SUSPECTS), (6, VOLTAGES), (5, SPREAD), (4, GAINS), (4, last_heard("cell"))]),
         (
             16,
             [
-                (8, tiles("SOC, %", "100 * soc", 1, CLICK)),
-                (8, tiles("Resistance, mΩ", "1000 * resistance_ohm", 2, CLICK)),
-                (8, tiles("Temperature, °C", "temperature_c", 1, CLICK)),
+                (6, tiles("Voltage, V", "voltage_v", 2, CLICK)),
+                (6, tiles("SOC, %", "100 * soc", 1, CLICK)),
+                (6, tiles("Resistance, mΩ", "1000 * resistance_ohm", 2, CLICK)),
+                (6, tiles("Temperature, °C", "temperature_c", 1, f"{CLICK} {MEDIAN}")),
             ],
         ),
         (
@@ -91,4 +105,5 @@ CELLS = board(
         (14, [(24, ALL_CELLS)]),
     ],
     variables=[CELL],
+    annotations=CAR_EVENTS,
 )

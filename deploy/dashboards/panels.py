@@ -113,6 +113,22 @@ def now(
     return panel("stat", title, latest(measurement, columns), options, defaults, overrides, about)
 
 
+def worded(
+    title: str,
+    key: str,
+    about: str = "",
+    parts: Sequence[str] = ("text", "remark"),
+    colours: Mapping[str, str] | None = None,
+) -> Json:
+    """A figure over its remark, in the words of the live page. `key` names it in `stream.sinks.display`."""
+    options = _stat_options(f"/^({'|'.join(parts)})$/", "value", "background_solid" if colours else "none")
+    options["orientation"] = "horizontal"
+    defaults: Json = {"noValue": "–", "color": {"mode": "fixed", "fixedColor": GREY}}
+    defaults["mappings"] = [words({}, colours)] if colours else []
+    query = latest("display", {part: f"{key}_{part}" for part in parts})
+    return panel("stat", title, query, options, defaults, about=about)
+
+
 def last_heard(measurement: str) -> Json:
     """The newest point's age. InfluxQL cannot compute with times, so Grafana does."""
     about = (

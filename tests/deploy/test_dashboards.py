@@ -20,10 +20,11 @@ from deploy.dashboards.files import FOLDER, render
 from deploy.dashboards.panels import GOOD, RED
 from replay.simulate.demo import record
 from replay.simulate.endurance import Scenario
+from stream.events import Kind
 from stream.health.limits import BOUND_BY
 from stream.sinks.influx import line_protocol
 from stream.sinks.influx.writer import InfluxWriter
-from stream.sinks.telemetry import Row, Update, microseconds
+from stream.sinks.telemetry import Row, Update, UpdateBuilder, microseconds
 from tests.support.health import made_up_health
 from tests.support.needs import program
 from tests.support.servers import InfluxDB, Mosquitto
@@ -38,6 +39,10 @@ DEMO_HEALTH = made_up_health(['Cell 2 <b>is</b> "small" ${pack}.', "Second."])
 def panel(board, title):
     (found,) = [panel for panel in BOARDS[board]["panels"] if panel["title"] == title]
     return found
+
+
+def annotations(board):
+    return BOARDS[board].get("annotations", {}).get("list", [])
 
 
 def query_of(panel):
@@ -129,7 +134,10 @@ def test_the_files_are_what_their_source_writes():
 
 @pytest.mark.parametrize("name", BOARDS)
 def test_a_dashboard_passes_grafanas_schema(schemas, name):
-    schemas["dashboard"].validate(BOARDS[name])
+    # The schema knows only the annotations of Grafana's own data source, so InfluxDB's keys are left out.
+    own = ("limit", "matchAny", "tags", "type")
+    marks = [mark | {"target": {key: mark["target"][key] for key in own}} for mark in annotations(name)]
+    schemas["dashboard"].validate(BOARDS[name] | {"annotations": {"list": marks}})
     for panel in BOARDS[name]["panels"]:
         schemas[panel["type"]].validate(panel["options"])
         fields = panel["fieldConfig"]
@@ -144,12 +152,14 @@ def test_a_dashboard_passes_grafanas_schema(schemas, name):
                     "type": "stat",
                     "fieldConfig": {"defaults": {key: setting["value"]}, "overrides": []},
                 }
-                schemas["dashboard"].validate({**BOARDS[name], "panels": [alone]})
+                schemas["dashboard"].validate({**BOARDS[name], "annotations": {}, "panels": [alone]})
 
 
 def test_the_schema_refuses_a_misspelt_setting(schemas):
     first = BOARDS["race"]["panels"][0]
-    assert not schemas["dashboard"].is_valid({**BOARDS["race"], "panels": [{**first, "gridpos": {}}]})
+    board = {**BOARDS["race"], "annotations": {}}
+    assert schemas["dashboard"].is_valid({**board, "panels": [first]})
+    assert not schemas["dashboard"].is_valid({**board, "panels": [{**first, "gridpos": {}}]})
     assert not schemas["stat"].is_valid({**first["options"], "colorMode": "backgrund"})
 
 
@@ -175,10 +185,11 @@ def test_every_panel_has_rows_and_values_after_the_demo(database, demo, run):
         for chosen in [on_opening(database, board, pack="demo", run=run)]
         for panel in board["panels"]
     }
-    # The service's figures are tested live, below. Past the flag there is no power left to aim for.
+    # The service's figures are tested live, below. Past the flag the forecasts have ended.
     unknown = {place: columns for place, columns in empty.items() if columns and place[0] != "service"}
     assert unknown == {
-        ("race", "Mean power"): ["may average"],
+        ("race", "Heat, forecast"): ["text", "remark"],
+        ("race", "Car's last fault"): ["text", "remark"],  # the simulated car sends no faults
         ("season", "Resistance, % of the median cell's"): ["value"],  # the made-up profile has none
     }
 
@@ -198,9 +209,8 @@ def test_the_panels_show_the_replays_own_figures(database, demo):
         return ask(database, query_of(panel(board, title)), **DEMO)
 
     last = pq.read_table(demo / "pack.parquet")[-1:].to_pylist()[0]
-    (margin,) = rows("race", "Energy to spare at the flag")
-    assert margin["margin"] == pytest.approx(last["finish_margin_kwh"], rel=1e-5)
-    assert margin["give or take"] == pytest.approx(2 * last["finish_margin_std_kwh"], rel=1e-5)
+    (left,) = rows("race", "Left")
+    assert left["energy"] == pytest.approx(last["energy_left_kwh"], rel=1e-5)
     assert rows("race", "Cells")[0]["weakest"] == last["weakest_cell"]
 
     tiles = sorted(rows("cells", "Resistance, mΩ"), key=lambda row: row["cell"])
@@ -220,13 +230,7 @@ def test_a_person_reads_the_demos_figures_with_their_units(database, demo, schem
     last = pq.read_table(demo / "pack.parquet")[-1:].to_pylist()[0]
 
     race = {title: texts(shown) for title, shown in boards["race"].items()}
-    assert race["Energy to spare at the flag"] == {
-        "margin": [f"{last['finish_margin_kwh']:.2f} kWh"],
-        "give or take": [f"{2 * last['finish_margin_std_kwh']:.2f} kWh"],
-    }
-    assert race["Will we finish?"] == {"Outlook": ["YES"]}
-    assert race["Mean power"]["may average"] == ["unknown"]
-    assert race["Hottest sensor"]["now"] == [f"{last['temperature_max_c']:.1f} °C"]
+    assert boards["race"]["Outlook"] == {"text": [{"text": "FINISHED", "colour": GOOD}]}
     assert race["Left"]["SOC"] == [f"{100 * last['soc']:.0f}%"]
     assert race["Cells"]["weakest"] == [str(last["weakest_cell"])]
     assert race["Discharge limit"]["set by"] == [BOUND_BY[last["discharge_limit_10s_by"]]]
@@ -259,6 +263,59 @@ def test_a_person_reads_the_demos_figures_with_their_units(database, demo, schem
                 name,
                 title,
             )
+
+
+def test_in_the_race_a_person_reads_the_pages_words_with_the_replays_figures(database, demo, schemas):
+    (point,) = database.query("SELECT time_s FROM pack WHERE pack = 'demo' AND time_s = 600")
+    at = [("time_s", "==", 600.0)]
+    (row,) = pq.read_table(demo / "pack.parquet", filters=at).to_pylist()
+    cells = pq.read_table(demo / "cells.parquet", filters=at, columns=["voltage_v"])["voltage_v"].to_numpy()
+    to_s = point["time"] / 1e6 + 0.05
+
+    race = {title: texts(shown) for title, shown in read(database, "race", to_s=to_s, pack="demo").items()}
+
+    margin = f"{row['finish_margin_kwh']:+.2f} ± {2 * row['finish_margin_std_kwh']:.2f} kWh"
+    assert race["Forecast"]["remark"] == [f"Forecast {margin} at the flag, {row['race_progress']:.0%} done"]
+    assert race["Lowest cell"]["text"] == [f"{cells.min():.3f} V"]
+    assert race["Lowest cell"]["remark"] == [f"cell {cells.argmin() + 1}, limit 2.5"]
+    assert race["Hottest sensor"]["text"] == [f"{row['temperature_max_c']:.1f} °C"]
+    assert race["Last lap"]["text"] == [f"{1000 * row['lap_energy_kwh']:.0f} Wh"]
+    assert f"{1000 * row['lap_budget_kwh']:.0f} Wh" in race["Last lap"]["remark"][0]
+    assert race["Pace, forecast"]["text"][0].endswith(f"{row['pace_advice']:+z.0%}")
+
+
+def test_no_graph_draws_a_forecast_whose_interval_is_useless(database, demo):
+    table = pq.read_table(demo / "pack.parquet", columns=["temperature_forecast_std_c"])
+    drawn = ask(database, query_of(panel("race", "Temperature, forecast")), **DEMO)
+    widths = [
+        row["Peak by the flag, high"] - row["Peak by the flag"] for row in drawn if row["Peak by the flag"]
+    ]
+
+    assert widths and max(widths) <= 10.001 < 2 * np.nanmax(table[0].to_numpy())
+
+
+def test_the_cars_events_mark_the_graphs_and_stay_text(database, tmp_path):
+    events = [
+        Kind.CAR_STATE.begins(1.0, "State is <b>on</b>."),
+        Kind.CAR_FAULT.begins(2.0, "A & B failed."),
+        Kind.CAR_FAULT.begins(2.0, "C failed."),
+        Kind.CONTACTOR.begins(2.0, "The contactors are open."),
+        Kind.HOT_CELL.begins(3.0, "Cell 1 is hot.", 1),
+    ]
+    stamped = UpdateBuilder(write_pack(tmp_path, 2)).stamp(events, time.time() - 60)
+    write(database, tmp_path, "marked", Update("one", events=stamped))
+
+    marks = {
+        mark["name"]: [row["text"] for row in ask(database, mark["target"]["query"], pack="marked", run=None)]
+        for mark in annotations("race")
+    }
+
+    assert marks == {
+        "Faults and stops": ["C failed.", "A &amp; B failed."],
+        "Contactors": ["The contactors are open."],
+        "Car's states": ["State is &lt;b&gt;on&lt;/b&gt;."],
+    }
+    assert annotations("cells") == annotations("race")
 
 
 @pytest.mark.parametrize(
@@ -338,11 +395,11 @@ def test_every_figure_of_the_service_comes_from_a_live_run(database, schemas, tm
     }
 
 
-def write_run(database, tmp_path, name, run, margins, age_s=60):
-    """A second for each margin, with two cells whose health is that margin and one more."""
-    times = [round((time.time() - age_s + second) * 1e6) for second in range(len(margins))]
-    pack = [Row(at, 0.0, {"finish_margin_kwh": margin}) for at, margin in zip(times, margins, strict=True)]
-    health = np.array([margins[0], margins[0] + 1])
+def write_run(database, tmp_path, name, run, energies, age_s=60):
+    """A second for each energy left, with two cells whose health is that figure and one more."""
+    times = [round((time.time() - age_s + second) * 1e6) for second in range(len(energies))]
+    pack = [Row(at, 0.0, {"energy_left_kwh": left}) for at, left in zip(times, energies, strict=True)]
+    health = np.array([energies[0], energies[0] + 1])
     cells = [Row(times[0], 0.0, {"soh_capacity": health, "soh_resistance": health})]
     write(
         database,
@@ -372,10 +429,10 @@ def test_names_stay_text_in_every_query(database, tmp_path):
     ]
     for number, name in enumerate(names):
         write_run(database, tmp_path, name, name, [float(number)])
-    margin = query_of(panel("race", "Energy to spare at the flag"))
+    left = query_of(panel("race", "Left"))
     runs = BOARDS["race"]["templating"]["list"][2]["query"]
     for number, name in enumerate(names):
-        assert [row["margin"] for row in ask(database, margin, pack=name, run=name)] == [number]
+        assert [row["energy"] for row in ask(database, left, pack=name, run=name)] == [number]
         assert [row["value"] for row in ask(database, runs, pack=name)] == [name]
     for board in BOARDS.values():
         for query in map(query_of, board["panels"]):
@@ -384,18 +441,18 @@ def test_names_stay_text_in_every_query(database, tmp_path):
 
 def test_a_figure_that_has_become_unknown_is_not_shown_from_before(database, tmp_path):
     write_run(database, tmp_path, "fading", "one", [1.5, None])
-    (row,) = ask(database, query_of(panel("race", "Energy to spare at the flag")), pack="fading", run="one")
-    assert row["margin"] is None
+    (row,) = ask(database, query_of(panel("race", "Left")), pack="fading", run="one")
+    assert row["energy"] is None
 
 
 def test_all_runs_follows_the_newest_and_the_season_keeps_them_apart(database, tmp_path):
-    for run, margin, age_s in (("b", 3.0, 900), ("c", 2.0, 600), ("a", 1.0, 300)):
-        write_run(database, tmp_path, "three runs", run, [margin], age_s)
+    for run, energy, age_s in (("b", 3.0, 900), ("c", 2.0, 600), ("a", 1.0, 300)):
+        write_run(database, tmp_path, "three runs", run, [energy], age_s)
 
     def rows(board, title):
         return ask(database, query_of(panel(board, title)), pack="three runs", run=None)
 
-    assert rows("race", "Energy to spare at the flag")[0]["margin"] == 1.0
+    assert rows("race", "Left")[0]["energy"] == 1.0
     by_time = sorted(rows("season", "Capacity health after each run"), key=lambda row: row["time"])
     assert [(row["run"], row["Worst cell"]) for row in by_time] == [("b", 3), ("c", 2), ("a", 1)]
     assert {row["run"]: row["Best"] for row in rows("season", "Capacity health by run")} == {

@@ -16,6 +16,7 @@ from stream.events import Event
 from stream.service.clock import Timebase
 from stream.service.service import Service
 from stream.sinks.base import Context, Sink
+from stream.sinks.display.scene import Scene
 from stream.sinks.telemetry import Status, Update
 
 NO_FRAMES = frames_from_messages([])
@@ -127,6 +128,7 @@ class Drive:
     blocks: list[Results] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     runs: list[str] = field(default_factory=list)
+    scene: Scene | None = None  # the newest
     bus: Playback = field(init=False)
 
     def run(self, frames: Iterable[Frames], until: Callable[["Drive"], object] | None = None) -> "Drive":
@@ -152,6 +154,7 @@ class Drive:
     def _observe(self, update: Update) -> None:
         if update.results is not None and self.keep_blocks:
             self.blocks.append(update.results)
+        self.scene = update.scene or self.scene
         self.events += [event for _, event in update.events]
         if update.run not in self.runs:
             self.runs.append(update.run)

@@ -1,6 +1,7 @@
 """Ends the events that nothing else would: those whose source has started afresh, as after a power cut."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
 from stream.blocks import Results
@@ -49,4 +50,8 @@ class OpenEvents:
     def end_all(self, source: Source, time_s: float) -> list[Event]:
         ended = Counter({key: count for key, count in self._open.items() if key[0] == source})
         self._open -= ended
-        return [_KINDS[kind].ends(time_s, ENDINGS[source], cell) for _, kind, cell in ended.elements()]
+        # The severity with which each began is not stored.
+        return [
+            replace(_KINDS[kind].ends(time_s, ENDINGS[source], cell), ends=None)
+            for _, kind, cell in ended.elements()
+        ]

@@ -20,6 +20,11 @@ class ActivityWatch:
         self.activity = Activity.UNKNOWN
         self.charging_a = math.nan
 
+    def given(self, contactors_open: bool) -> Activity:
+        """A pause counts as driving for a while, but not once the car has opened its contactors."""
+        stopped = contactors_open and self.activity is Activity.DRIVING and self._since_driving_s > 0.0
+        return Activity.RESTING if stopped else self.activity
+
     def step(self, current_a: float, speed_m_s: float, contactor_open: bool) -> None:
         """Take one tick. NaN stands for unknown."""
         c_rate = 0.0 if contactor_open else current_a / self._capacity_ah

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from stream.events import Event
+from stream.events import Event, Kind
 
 KEPT_ALARMS = 40  # they are stored with the car's state, every second
 
@@ -23,6 +23,11 @@ class Alarm:
     def is_on(self) -> bool:
         return self.open_count > 0
 
+    @property
+    def tells_why_stopped(self) -> bool:
+        """Such an alarm sums up those around it, so it is shown before them."""
+        return self.kind == Kind.SHUTDOWN.published
+
 
 class Alarms:
     """`kept` has the oldest first. When it is full, the oldest that has ended goes."""
@@ -40,7 +45,7 @@ class Alarms:
     def follow(self, time_us: int, event: Event, run: str) -> None:
         if event.severity == "critical":
             self._begin(time_us, event, run)
-        elif event.ends == "critical":
+        elif event.severity == "cleared" and event.ends in ("critical", None):
             self._count(event, -1)
 
     def _begin(self, time_us: int, event: Event, run: str) -> None:

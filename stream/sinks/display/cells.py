@@ -41,6 +41,7 @@ class Grid:
     marked: Mask  # has an alarm or a fault
     least_span: float
     low_is_bad: bool = False
+    most: float = np.inf  # that a value can be
     item: str = "Cell"
     names: tuple[str, ...] = ()  # of the items, if their numbers do not name them
 
@@ -51,10 +52,15 @@ class Grid:
     @cached_property
     def ends(self) -> tuple[float, float]:
         """The values of the darkest and of the brightest shade."""
-        low = float(np.nanmin(self.values))
-        high = float(np.nanmax(self.values))
-        span = max(high - low, self.least_span or LEAST_RELATIVE_SPAN * abs(high), 1e-9)
-        return (high, high - span) if self.low_is_bad else (low, low + span)
+        badness = self.values[np.isfinite(self.values)] * (-1 if self.low_is_bad else 1)
+        badness.sort()
+        best = float(badness[0])
+        median = float(badness[len(badness) // 2])
+        least_span = self.least_span or LEAST_RELATIVE_SPAN * abs(median)
+        # The median is never past the middle, or a few unusually good cells would paint all others yellow.
+        mirrored = min(2 * median - best, 0.0 if self.low_is_bad else self.most)
+        worst = max(float(badness[-1]), mirrored, best + least_span, best + 1e-9)
+        return (-best, -worst) if self.low_is_bad else (best, worst)
 
     def shades(self, values: Array) -> Integers:
         """Places in `PALETTE`. An unknown value gets the first."""
@@ -72,8 +78,8 @@ def grids(scene: Scene) -> list[Grid]:
     if not scene.layout.representative:
         made = [
             Grid("Voltage", "V", 2, scene.cells("voltage_v"), marked, LEAST_SPAN_V, not charging),
-            Grid("SOC", "%", 1, 100 * scene.cells("soc"), marked, LEAST_SPAN_PERCENT, not charging),
             *made,
+            Grid("SOC", "%", 1, 100 * scene.cells("soc"), marked, LEAST_SPAN_PERCENT, not charging, 100.0),
             Grid("Resistance", "mΩ", 2, 1000 * scene.cells("resistance_ohm"), marked, 0.0),
         ]
     return [grid for grid in made if np.isfinite(grid.values).any()]

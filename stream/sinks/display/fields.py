@@ -4,7 +4,8 @@ from typing import Any
 
 from stream.columns import PaceCall
 from stream.health.usefulness import is_useful
-from stream.sinks.display.figures import figures, is_race
+from stream.sinks.display.figures import figures
+from stream.sinks.display.figures.race import is_race
 from stream.sinks.display.headline import headline
 from stream.sinks.display.scene import Scene
 

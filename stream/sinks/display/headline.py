@@ -6,6 +6,7 @@ from typing import NamedTuple
 from stream.columns import Outlook
 from stream.formatting import plus_minus
 from stream.sinks.display.charging import time_to_full_s
+from stream.sinks.display.figures.race import will_overheat
 from stream.sinks.display.numbers import energy, show
 from stream.sinks.display.scene import Activity, Scene, Tone
 
@@ -16,6 +17,7 @@ OUTLOOKS: dict[int, tuple[str, Tone]] = {
     Outlook.FALLS_SHORT: ("SHORT OF ENERGY", "bad"),
     Outlook.FINISHED: ("FINISHED", "good"),
 }
+TOO_HOT: tuple[str, Tone] = ("HEAT IS THE LIMIT", "caution")  # the energy would do
 
 
 class Headline(NamedTuple):
@@ -36,7 +38,7 @@ def headline(scene: Scene) -> Headline:
         words, tone = OUTLOOKS[outlook]
         return Headline(words, _left(scene), tone)
     if outlook in OUTLOOKS:
-        words, tone = OUTLOOKS[outlook]
+        words, tone = TOO_HOT if outlook == Outlook.FINISHES and will_overheat(scene) else OUTLOOKS[outlook]
         progress = show(row["race_progress"], ".0%")
         return Headline(words, f"Forecast {_margin(scene)} at the flag, {progress} done", tone)
     if outlook == Outlook.NOT_A_RACE and row["finish_margin_kwh"] is not None:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from stream.blocks import Array, Layout, Mask, Results
 from stream.config.pack import Pack
-from stream.events import Event
+from stream.events import CarEvent, Event
 from stream.sinks.display.alarms import Alarm
 from stream.sinks.telemetry import Status, pack_values
 
@@ -30,6 +30,7 @@ class Fault(NamedTuple):
     """The first of the car's faults that came together, since the others often follow from it."""
 
     time_s: float
+    signal: str
     label: str
     others: int = 0
 
@@ -38,9 +39,10 @@ class Fault(NamedTuple):
 class Car:
     activity: Activity = Activity.UNKNOWN
     charging_a: float = math.nan  # the recent mean of the current into the pack
-    states: Mapping[str, str] = field(default_factory=dict)  # the latest label of each state signal
-    contactors: str = ""  # "open" or "closed", if the car says
+    states: Mapping[str, CarEvent] = field(default_factory=dict)  # the latest of each state signal
+    contactors: CarEvent | None = None  # the latest, whose label is "open" or "closed"
     last_fault: Fault | None = None
+    fault_is_on: bool = False  # the car still reports that fault
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,15 @@ import numpy as np
 
 from stream.blocks import Array, Results
 from stream.config.pack import Pack
-from stream.events import Event, Kind
+from stream.events import CarEvent, Event
 from stream.sinks.display.activity import ActivityWatch
 from stream.sinks.display.alarms import Alarms
+from stream.sinks.display.car_events import CarWatch
 from stream.sinks.display.fields import fields_of
 from stream.sinks.display.scene import Car, Fault, Scene
 from stream.sinks.telemetry import Row, Status, Update, events_within
 
 KEPT_EVENTS = 200
-TOGETHER_S = 2.0  # faults that begin within this time of each other are shown as one
 SAVED_KEY = "display"
 
 
@@ -31,9 +31,7 @@ class Watch:
         self._pack = pack
         self._run: str = stored.get("run", "")
         self._alarms = Alarms(stored.get("alarms", ()))
-        self._last_fault = Fault(*stored["last_fault"]) if stored.get("last_fault") else None
-        self._contactors = ""
-        self._states: Mapping[str, str] = {}
+        self._car = CarWatch(Fault(*stored["last_fault"]) if stored.get("last_fault") else None)
         self._activity = ActivityWatch(pack.cell.capacity_ah * pack.size, pack.dt_s)
         self._results: Results | None = None
         self._read_s: Array | None = None
@@ -44,17 +42,21 @@ class Watch:
         self._event_count = 0
 
     def saved(self) -> dict[str, Any]:
-        if not (self._alarms.kept or self._last_fault):
+        if not (self._alarms.kept or self._car.last_fault):
             return {}
-        fault = list(self._last_fault or ())
+        fault = list(self._car.last_fault or ())
         return {SAVED_KEY: {"run": self._run, "alarms": self._alarms.saved(), "last_fault": fault}}
 
     def follow(self, update: Update) -> Update:
         """Return the update with its `scene`, and with `display` rows at its `display_ticks`."""
-        if update.run != self._run:
+        # With --run, the next run has the same name, and only its time tells.
+        begins_again = (
+            update.results and self._results and update.results.time_s[0] < self._results.time_s[-1]
+        )
+        if update.run != self._run or begins_again:
             self._alarms.end_run(self._run)
             self._run = update.run
-            self._last_fault = None
+            self._car.last_fault = None
             self._results = None
         if update.events:
             self._log(update.events)
@@ -80,11 +82,12 @@ class Watch:
             results=results,
             tick=tick,
             car=Car(
-                self._activity.activity,
-                self._activity.charging_a,
-                self._states,
-                self._contactors,
-                self._last_fault,
+                activity=self._activity.given(self._car.contactors_open),
+                charging_a=self._activity.charging_a,
+                states=self._car.states,
+                contactors=self._car.contactors,
+                last_fault=self._car.last_fault,
+                fault_is_on=self._car.fault_is_on,
             ),
             read_s=self._read_s,
             heard_s=self._heard_s,
@@ -97,6 +100,7 @@ class Watch:
     def _log(self, events: Iterable[tuple[int, Event]]) -> None:
         for time_us, event in events:
             self._alarms.follow(time_us, event, self._run)
+            self._car.follow_restart(event)
             self._events.append(event)
             self._event_count += 1
         self._listed = tuple(self._events)
@@ -114,20 +118,8 @@ class Watch:
         self._read_s = np.maximum(read_s.max(axis=0), before_s)
         self._results = results
         for event in events_within(results, begin, end):
-            self._follow_car(event)
-
-    def _follow_car(self, event: Event) -> None:
-        label = getattr(event, "label", event.message)
-        last = self._last_fault
-        if Kind.CAR_STATE.began(event):
-            self._states = {**self._states, getattr(event, "signal", ""): label}
-        elif Kind.CONTACTOR.began(event):
-            self._contactors = label
-        elif Kind.CAR_FAULT.began(event):
-            if last and 0.0 <= event.time_s - last.time_s <= TOGETHER_S:
-                self._last_fault = last._replace(others=last.others + 1)
-            else:
-                self._last_fault = Fault(float(event.time_s), label)
+            if isinstance(event, CarEvent):
+                self._car.follow(event, results.layout.car_signals if results.layout else ())
 
     def _hear(self, results: Results) -> None:
         """Ticks go on while the bus is silent, so a new tick does not make the data fresh."""

@@ -11,7 +11,8 @@ from stream.events import Event
 from stream.names import printable
 from stream.run_time import format_run_time
 from stream.sinks.display.cells import grids
-from stream.sinks.display.figures import Figure, figures
+from stream.sinks.display.figures import figures
+from stream.sinks.display.figures.figure import Figure
 from stream.sinks.display.headline import Headline, headline
 from stream.sinks.display.links import links
 from stream.sinks.display.numbers import show
@@ -36,7 +37,11 @@ LEAST_GRID_WIDTH = 40
 def draw(scene: Scene, width: int, height: int, age_s: float = 0.0, note: str = "") -> Text:
     """`age_s` is the time since the battery was heard. `note` goes into the last line."""
     footer = _footer(scene, note)
-    lines = [_heading(scene, width), _headline(scene, age_s, width), *_alarms(scene)]
+    lines = [
+        _heading(scene, width),
+        _headline(scene, age_s, width),
+        *_alarms(scene, width, 3 if height >= 30 else 1),
+    ]
     lines += [*[Text()] * (height >= 30), *_figures(figures(scene), width), Text()]
     lines += _grids(scene, width, height - len(lines) - len(footer) - LEAST_EVENT_LINES - 1)
     room = height - len(lines) - len(footer) - 1
@@ -62,10 +67,13 @@ def event_line(event: Event) -> Text:
     )
 
 
+def _wrap(message: str, width: int, lines: int) -> list[str]:
+    room = max(20, width - EVENT_INDENT - 1)
+    return textwrap.wrap(printable(message), room, max_lines=lines, placeholder=" …") or [""]
+
+
 def _wrapped(event: Event, width: int) -> list[Text]:
-    first, *more = textwrap.wrap(
-        printable(event.message), max(20, width - EVENT_INDENT - 1), max_lines=2, placeholder=" …"
-    ) or [""]
+    first, *more = _wrap(event.message, width, 2)
     return [event_line(replace(event, message=first)), *(Text(" " * EVENT_INDENT + line) for line in more)]
 
 
@@ -101,20 +109,18 @@ def _headline(scene: Scene, age_s: float, width: int) -> Text:
     return line
 
 
-def _alarms(scene: Scene) -> list[Text]:
+def _alarms(scene: Scene, width: int, lines_each: int) -> list[Text]:
     """Pin the critical alarms that are on, or else the last one, so that no warning scrolls them away."""
-    pinned = [alarm for alarm in scene.alarms if alarm.is_on] or scene.alarms[-1:]
-    lines = [
-        Text.assemble(
-            (
-                f" {format_run_time(alarm.time_s):>7}  {'CRITICAL' if alarm.is_on else 'was critical'} ",
-                "bold",
-            ),
-            printable(alarm.message),
-            style=BAD if alarm.is_on else "",
-        )
-        for alarm in pinned[-PINNED_ALARMS:]
-    ]
+    pinned = [alarm for alarm in scene.alarms if alarm.is_on] or list(scene.alarms[-1:])
+    pinned.reverse()
+    pinned.sort(key=lambda alarm: not alarm.tells_why_stopped)
+    lines = []
+    for alarm in pinned[:PINNED_ALARMS]:
+        style = BAD if alarm.is_on else ""
+        first, *more = _wrap(alarm.message, width, lines_each)
+        heading = f" {format_run_time(alarm.time_s):>7}  {'CRITICAL' if alarm.is_on else 'now over'} "
+        lines.append(Text.assemble((heading, "bold"), first, style=style))
+        lines += [Text(" " * EVENT_INDENT + line, style) for line in more]
     if len(pinned) > PINNED_ALARMS:
         lines.append(Text(f"{'':10}and {len(pinned) - PINNED_ALARMS} more critical alarms", f"bold {BAD}"))
     return lines
@@ -132,8 +138,10 @@ def _entry(figure: Figure, width: int) -> Text:
     entry = Text.assemble(
         (f" {figure.label:<{LABEL_WIDTH * aligned}} ", "dim"),
         (f"{figure.value:<{VALUE_WIDTH * aligned}}", f"bold {TONES[figure.tone]}"),
-        f" {figure.remark}",
     )
+    # Whole words only: half of a number would be another number.
+    room = max(width - entry.cell_len - 1, 1)
+    entry.append(f" {textwrap.shorten(figure.remark, room, placeholder='…', break_long_words=False)}")
     entry.truncate(width, overflow="ellipsis", pad=True)
     return entry
 

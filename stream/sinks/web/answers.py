@@ -97,6 +97,7 @@ def _log(scene: Scene) -> dict[str, Any]:
             "time": format_run_time(alarm.time_s),
             "message": printable(alarm.message),
             "on": alarm.is_on,
+            "first": alarm.tells_why_stopped,
         }
         for alarm in scene.alarms
     ]

@@ -1,5 +1,6 @@
 """A replay's results, read back from a real broker and a real database."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +11,14 @@ from benchmarks.rig.spans import between
 from replay.run import deliver
 from replay.run.deliver import Delivery
 from stream.bus.decoder import FrameDecoder
+from stream.columns import PaceCall
 from stream.errors import InputError
-from stream.events import Event
+from stream.events import CarEvent, Event, Kind
 from stream.pipeline import Pipeline
 from stream.sinks import outbox
 from tests.support.driving import CELLS, drive_frames, pack_column, results_of, small_pack
 from tests.support.proxy import Proxy
+from tests.support.scenes import with_values
 from tests.support.servers import InfluxDB, Mosquitto, certificate, dead_port, wait_for
 
 START_S = 1_780_000_000.25
@@ -70,6 +73,33 @@ def test_both_servers_get_every_column_at_the_same_instants(tmp_path, mosquitto,
     assert [(event["cell"], event["message"]) for event in events] == [(e.cell, e.message) for e in alarms]
     assert [round(event["time"] * 1e6) for event in inbox.on("events")[:3]] == [e["time"] for e in events]
     assert influxdb.count("service", "ticks") >= 20
+
+
+def test_the_drivers_number_the_position_and_the_cars_events_arrive_whole(tmp_path, mosquitto, influxdb):
+    pack = small_pack(tmp_path, mqtt__url=mosquitto.url, influx__url=influxdb.url)
+    first, *others = results_of(pack, drive_frames(8.0))
+    fault = CarEvent(**vars(Kind.CAR_FAULT.begins(3.0, "A fault.")), signal="DTC", label='"BSPD", open')
+    advice = {"pace_advice": -0.0431234567, "pace_call": PaceCall.SAVE, "lap": 9, "laps_left": 12.3456789}
+    first = with_values(replace(first, events=(*first.events, fault)), **advice, longitude_deg=-121.7325123)
+
+    with mosquitto.subscribe("packlens/demo/+") as inbox:
+        assert delivered(pack, blocks=[first, *others]) == []
+        when_offline(inbox)
+
+    driver = inbox.on("driver")
+    assert [row["time"] - START_S for row in driver[:3]] == [0, 1, 2]
+    assert driver[0] == pytest.approx({"time": START_S, **advice, "pace_call": "save"})
+    assert len(json.dumps(driver[0], separators=(",", ":"))) < 128
+    for rows in (inbox.on("pack"), influxdb.query("SELECT * FROM pack")):
+        assert rows[0]["longitude_deg"] == -121.7325123
+    for events in (inbox.on("events"), influxdb.query("SELECT * FROM event")):
+        told = {(event["kind"], event.get("label")) for event in events}
+        assert told >= {
+            ("contactor", "open"),
+            ("contactor", "closed"),
+            ("car_state", "Closed"),
+            ("car_fault", fault.label),
+        }
 
 
 def test_the_rates_can_be_set_and_do_not_depend_on_the_blocks(tmp_path):

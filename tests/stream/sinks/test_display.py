@@ -9,9 +9,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.rig.accelerated import Computer, Drive
 from benchmarks.rig.spans import between
+from replay.run.source import open_run
 from stream.bus.decoder import FrameDecoder
 from stream.columns import Outlook, PaceCall
+from stream.config.pack import load_pack
 from stream.events import Kind
 from stream.pipeline import Pipeline
 from stream.sinks.display.activity import ActivityWatch
@@ -108,6 +111,15 @@ def test_a_forecast_is_hidden_while_its_interval_is_useless(scene):
     assert headline(no_outlook) == ("DRIVING", "The finish forecast is still too uncertain", "")
 
 
+def test_a_race_with_energy_to_spare_is_not_called_good_while_it_is_forecast_to_overheat(scene):
+    saving = RACING | {"pace_advice": -0.2, "pace_call": PaceCall.SAVE, "temperature_forecast_c": 65.0}
+
+    sure, unsure = (scene(**saving, temperature_forecast_std_c=std_k) for std_k in (2.0, 26.0))
+
+    assert headline(sure).words == "HEAT IS THE LIMIT" and shown(sure)["pace"][1] == "to keep it cool"
+    assert headline(unsure).words == "ENERGY TO FINISH"
+
+
 def test_the_lap_stands_against_its_budget_beside_the_drivers_number(scene):
     lap = {"lap": 5, "lap_budget_kwh": 0.2, "pace_advice": -0.07, "pace_call": PaceCall.SAVE}
 
@@ -194,6 +206,34 @@ def test_what_the_car_is_doing(spans, expected):
         seen.append(watch.activity.value)
 
     assert [activity for activity, _ in groupby(seen)] == expected
+
+
+def test_a_few_high_cells_do_not_paint_all_others_as_the_worst(scene):
+    voltage, *_ = grids(scene({"voltage_v": [3.87] * 6 + [4.09] * 2}))
+
+    assert voltage.shades(voltage.values).tolist() == pytest.approx([7.5] * 6 + [0] * 2, abs=0.5)
+
+
+def test_after_a_real_shutdown_the_cars_state_and_first_fault_are_shown(data):
+    """By the raw frames, the BSPD opens the shutdown circuit at 102.5 s."""
+    folder = data / "cars" / "waterloo"
+    pack = load_pack("waterloo", {"bus.dbc": str(folder / "2024CAR.dbc")})
+
+    scene = scene_of(pack, open_run([folder / "low-charge.txt"], pack).results())
+
+    assert shown(scene)["car_state"][:2] == ("Failure_Fatal", "contactors open")
+    fault, remark, _ = shown(scene)["car_fault"]
+    assert fault == "BSPD_FAILED" and remark[:4] in ("1:42", "1:43") and headline(scene).words == "AT REST"
+
+
+def test_an_alarm_that_a_restart_ends_is_kept_and_no_longer_on(tmp_path):
+    pack, computer = small_pack(tmp_path), Computer(lateness_s=lambda: 0.4)
+    Drive(pack, computer).run([between(drive_frames(), 0, 5)], lambda drive: drive.scene.alarms)
+
+    again = Drive(pack, computer).run([between(drive_frames(), 0, 3)])
+
+    assert {(alarm.kind, alarm.is_on) for alarm in again.scene.alarms} >= {("signal_lost", False)}
+    assert not any(alarm.is_on for alarm in again.scene.alarms)
 
 
 def test_the_end_of_a_lesser_event_does_not_end_a_critical_one_of_its_kind():

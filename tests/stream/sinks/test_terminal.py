@@ -56,10 +56,21 @@ def test_the_grid_gives_each_cells_figure_and_marks_those_with_an_alarm(pack, re
         "flags": [0, 0, Flag.UNSEEN, Flag.WEAK, Flag.VOLTAGE_FAULT, 0, 0, 0],
     }
 
-    text = screen(pack, with_values(results, cells, weakest_cell=4))
+    text = screen(pack, with_values(results, cells, weakest_cell=4), height=40)
 
-    assert "   1  51.0 52.0  ·  !44.0!55.0 56.0  100  0.0" in text and "cell 4 44%" in text
+    assert "   1  51.0 52.0  ·  !44.0!55.0 56.0  100  0.0" in text and "44% cell 4, median" in text
     assert "   1  3.71 3.72  ·  !3.44  !   3.76 4.20 2.50" in text
+
+
+def test_without_a_sensor_map_it_draws_the_thermistors_and_no_copies_of_their_median(pack, results):
+    readings_c = np.tile([31.0, np.nan, 57.5, 33.0], (len(results), 1))
+    ticks = replace(results.ticks, sensor_temperature_c=readings_c)
+
+    text = screen(pack, resized(replace(results, ticks=ticks), 140), 120, 36)
+
+    assert (
+        "Thermistors, °C" in text and "   1  31.0  ·   57.5 33.0  " in text and "Temperature, °C" not in text
+    )
 
 
 def test_warnings_do_not_scroll_a_critical_alarm_away(pack, results):

@@ -158,7 +158,7 @@ def test_alarms_outlast_warnings_and_plots_are_refilled_after_the_wifi_drops(bro
             assert plotted_seconds(page)[-1] == 4
             page.context.set_offline(False)
 
-            expect(page.locator(".alarm")).to_have_text(f"CRITICAL at 0:07 · now over{NASTY}Seen")
+            expect(page.locator(".alarm")).to_have_text(f"SeenCRITICAL at 0:07 · now over{NASTY}")
             expect(page.locator("#events div").first).to_contain_text("Warning 299")
             assert plotted_seconds(page) == list(range(20))
             assert page.locator("#name").text_content() == NASTY and page.locator("img").count() == 0

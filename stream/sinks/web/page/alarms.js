@@ -25,7 +25,7 @@ function showAlarms() {
   remember("alarms", [...alarms.values()]);
   const rank = (alarm) => (alarm.seen ? 2 : alarm.on ? 0 : 1);
   const shown = [...alarms.values()].filter((alarm) => alarm.on || !alarm.seen);
-  shown.reverse().sort((a, b) => rank(a) - rank(b));
+  shown.reverse().sort((a, b) => rank(a) - rank(b) || b.first - a.first);
   refill(byId("alarms"), [shown, presentRun], () => {
     const folded = shown.slice(UNFOLDED_ALARMS);
     return [...shown.slice(0, UNFOLDED_ALARMS).map(makeAlarm), ...(folded.length ? [makeFold(folded, shown)] : [])];
@@ -35,9 +35,9 @@ function showAlarms() {
 function makeAlarm(alarm) {
   const state = alarm.on ? "STILL ON" : alarm.on === false ? "now over" : "end not seen";
   const when = alarm.run === presentRun ? alarm.time : `${alarm.time} of ${alarm.run}`;
-  const text = make("div", "", make("b", "", `CRITICAL at ${when} · ${state}`), alarm.message);
-  if (alarm.seen) return make("div", "alarm seen", text);
-  return make("div", "alarm bad", text, makeButton("Seen", [alarm]));
+  const heading = make("b", "", `CRITICAL at ${when} · ${state}`);
+  if (alarm.seen) return make("div", "alarm seen", heading, alarm.message);
+  return make("div", "alarm bad", makeButton("Seen", [alarm]), heading, alarm.message);
 }
 
 function makeFold(folded, shown) {

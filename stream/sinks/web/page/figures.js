@@ -1,6 +1,7 @@
 // The server has worded everything. This only places it.
 const FIRST_FIGURES = 8; // on a phone the grid of cells follows these, and the others follow it
-const LONG_VALUE = 10; // characters that fit a tile in large type
+const LARGE_CHARACTERS = 8; // that fit a tile in the largest type
+const MEDIUM_CHARACTERS = 11;
 const SEVERITY_TONES = { critical: "bad", warning: "caution", cleared: "good" };
 
 function showFigures(now) {
@@ -19,7 +20,8 @@ function showFigures(now) {
 }
 
 function makeFigure([key, label, value, remark, tone]) {
-  const large = make("b", value.length > LONG_VALUE ? "long" : "", value);
+  const size = value.length > MEDIUM_CHARACTERS ? "long" : value.length > LARGE_CHARACTERS ? "medium" : "";
+  const large = make("b", size, value);
   const figure = make("div", `figure ${tone}`, make("small", "", label), large, make("span", "", remark));
   figure.dataset.key = key;
   return figure;

@@ -14,7 +14,7 @@ from stream.errors import InputError, PacklensError
 from stream.names import printable
 
 COMMANDS = (
-    "demo", "init", "replay", "run", "check", "history", "export", "state", "cells", "fit", "compare",
+    "demo", "init", "replay", "run", "check", "history", "plan", "export", "state", "cells", "fit", "compare",
     "bounds", "bench",
 )  # fmt: skip
 YOUNG_OBJECTS = 50_000

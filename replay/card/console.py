@@ -31,6 +31,7 @@ def describe_folder(done: Replayed) -> Iterator[str]:
         yield f"{counted(done.kept, 'run')} kept from an earlier replay of the same logs and settings."
     yield from _runs([row for row in done.rows if row.kind in (DRIVE, CHARGE)])
     yield overview.headline
+    yield from (f"  {sentence}" for sentence in overview.stops)
     yield from (f"  SENSOR: {warning}" for warning in overview.warnings)
     yield from (f"  {sentence}" for sentence in overview.verdict)
     if health := overview.health:

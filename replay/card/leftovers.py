@@ -53,7 +53,7 @@ def find_leftovers(files: Sequence[CardFile], prober: Prober) -> dict[CardFile, 
             if _shape(file) not in shapes and (name.suffix not in endings or len(name.suffixes) > 1):
                 reasons[file] = "it is empty, and is not named like the logs."
         elif _shape(file) not in shapes:  # else it is a damaged session, which gets a row
-            is_named_after_log = not probe.opens and file.plain_name.partition(".")[0] in stems
+            is_named_after_log = not probe.opens and stems.intersection(_stems(file))
             reasons[file] = NAMED_AFTER_LOG if is_named_after_log else probe.problem
     return reasons
 
@@ -61,6 +61,11 @@ def find_leftovers(files: Sequence[CardFile], prober: Prober) -> dict[CardFile, 
 def _shape(file: CardFile) -> str:
     """A logger numbers its files, so their names differ only in their digits."""
     return _digits_alike(file.plain_name)
+
+
+def _stems(file: CardFile) -> list[str]:
+    """The names of the logs that it may be named after: LOGS0.skipped.txt gives LOGS0 and LOGS0.skipped."""
+    return [file.plain_name[: cut.start()] for cut in re.finditer("[._ -]", file.plain_name)]
 
 
 def _digits_alike(name: str) -> str:
@@ -115,10 +120,7 @@ def _derived(logs: Sequence[CardFile]) -> Iterator[tuple[CardFile, str]]:
         if same and abs(same.probe.duration_s - probe.duration_s) < SAME_SPAN_S:
             yield log, f"it is a decoded table of {same.shown}, which is counted once."
         elif probe.is_table or not probe.voltages:
-            name = log.plain_name
-            namesakes = [
-                each for cut in re.finditer("[._ -]", name) for each in by_stem.get(name[: cut.start()], ())
-            ]
+            namesakes = [each for stem in _stems(log) for each in by_stem.get(stem, ())]
             if origin := _source_of(log, [each for each in namesakes if _shape(each) != _shape(log)]):
                 yield log, f"by its name and its times it was made from {origin.shown}."
 

@@ -29,6 +29,7 @@ _SENSOR_FAULTS = {
 @dataclass(frozen=True)
 class Overview:
     headline: str
+    stops: Sequence[str]  # those that were not ordinary
     warnings: Sequence[str]  # what undermines the figures
     verdict: Sequence[str]
     health: Mapping[str, Any] | None  # as in health.json
@@ -40,9 +41,9 @@ def describe_card(rows: Sequence[Row], health: Mapping[str, Any] | None) -> Over
     replayed = [row for row in rows if row.folder]
     return Overview(
         _headline(rows),
+        list(_endings(replayed)),
         [*_implausible(replayed), *_sensor_faults(replayed)],
         [
-            *_endings(replayed),
             *_limits(replayed),
             *_totals(replayed),
             *_unlogged(replayed),

@@ -11,7 +11,7 @@ from typing import Any
 from replay.card.sessions import Session
 from replay.files.spreadsheet import as_text
 from replay.report.story import story_of
-from replay.run.activity import NO_DATA
+from replay.run.activity import CHARGE, DRIVE, NO_DATA
 from stream.names import valid_utf8
 
 NAME = "runs.csv"
@@ -51,6 +51,10 @@ class Row:
     @property
     def ended_badly(self) -> bool:
         return bool((self.summary.get("ending") or {}).get("abnormal"))
+
+    @property
+    def stands_out(self) -> bool:
+        return self.kind in (DRIVE, CHARGE) or self.ended_badly
 
     @property
     def report(self) -> str:

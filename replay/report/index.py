@@ -16,7 +16,7 @@ from replay.report.figures import figure
 from replay.report.page import SCRIPT_NAME, plot_text, render
 from replay.report.run import local_time
 from replay.report.thinning import Keep, Thinner, packed
-from replay.run.activity import CHARGE, DRIVE, NO_DATA, PARKED
+from replay.run.activity import DRIVE, NO_DATA, PARKED
 from stream.config.pack import Pack
 from stream.formatting import NO_FIGURE
 from stream.health.load import IDLE_C_RATE
@@ -54,8 +54,8 @@ def write_index(
         pack_name=pack.settings.name,
         overview=overview,
         tiles=list(_tiles(drives)),
-        active=[_shown(row) for row in rows if row.kind in (DRIVE, CHARGE)],
-        parked=[_shown(row) for row in rows if row.kind == PARKED],
+        active=[_shown(row) for row in rows if row.stands_out],
+        parked=[_shown(row) for row in rows if row.kind == PARKED and not row.stands_out],
         empty=[_shown(row) for row in rows if row.kind == NO_DATA],
         is_dated=any(row.start_s for row in rows),
         has_distance=any(row.figures["distance_km"] for row in rows),

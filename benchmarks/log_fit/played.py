@@ -43,6 +43,8 @@ class Played:
 
 def with_fitted_cell(fit: LogFit) -> Pack:
     """The pack after the edit that `fit` asks for."""
+    if fit.kept_start:
+        return fit.pack
     return replace(
         fit.pack, cell=fit.cell, settings=fit.pack.settings.model_copy(update={"cell_capacity_ah": None})
     )

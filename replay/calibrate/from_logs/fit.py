@@ -10,7 +10,7 @@ import numpy as np
 from replay.calibrate.checks import MAX_ERROR_SHARE, MAX_MISFIT_SHARE, MAX_TYPICAL_ERROR_V
 from replay.calibrate.from_logs.cell_file import ocv_table, resistance_table
 from replay.calibrate.from_logs.corrections import ResistanceShapes
-from replay.calibrate.from_logs.held_back import HeldBack, Learner, Score, hold_back, predict
+from replay.calibrate.from_logs.held_back import HeldBack, Learner, Score, hold_back, mean_error_v, predict
 from replay.calibrate.from_logs.learn import EFFORT, Learned, learn
 from replay.calibrate.from_logs.model import Response
 from replay.calibrate.from_logs.problem import most_telling
@@ -18,9 +18,10 @@ from replay.calibrate.from_logs.ranking import ABOVE_FULL_V, rank_sessions
 from replay.calibrate.from_logs.rough import guess, is_flat
 from replay.calibrate.from_logs.sessions import Session
 from replay.calibrate.from_logs.shown import Shown, what_was_shown
+from replay.calibrate.from_logs.spread import SpreadCurve, fit_spread
 from replay.calibrate.from_logs.start import with_all_branches
 from replay.calibrate.from_logs.stretches import Stretch, highest_rested_v, usable_stretches
-from replay.calibrate.from_logs.wording import assumptions, left_out_notes, nothing_to_learn
+from replay.calibrate.from_logs.wording import KEPT_START, assumptions, left_out_notes, nothing_to_learn
 from replay.calibrate.model_error import STEEP_BELOW_SOC, slow_error_size, widened_error
 from replay.calibrate.writing import rounded
 from stream.config.cell import CellFile, ModelError, Ratings, load_cell
@@ -50,6 +51,8 @@ class LogFit:
     held_back: HeldBack
     start_scores: list[Score]  # the starting file's, on the same logs
     notes: list[str]  # what was left out
+    spread: SpreadCurve | None = None  # the OCV, where only the cells' spread at rest has shown it
+    kept_start: bool = False  # the fit was worse on held-back readings, so `cell` is the pack file's own
 
 
 def fit_sessions(sessions: Sequence[Session], pack: Pack, name: str = "cell") -> LogFit:
@@ -66,7 +69,9 @@ def fit_sessions(sessions: Sequence[Session], pack: Pack, name: str = "cell") ->
         raise InputError(nothing_to_learn(left_out))
 
     starting = _starting_pack(sessions, pack, nominal_ah)
-    start = with_all_branches(starting.cell)
+    spread = None if guess(stretches, starting.cell, nominal_ah).long else fit_spread(sessions, starting)
+    reshaped = replace(starting, cell=spread.cell) if spread else starting
+    start = with_all_branches(reshaped.cell)
     learner = partial(learn, cell=start, nominal_ah=nominal_ah, sensors=pack.settings.sensors)
     chosen = most_telling(stretches, guess(stretches, start, nominal_ah).capacity_ah, EFFORT)
     left_out[SURPLUS] = [each for each in _names(stretches) if each not in _names(chosen)]
@@ -75,18 +80,20 @@ def fit_sessions(sessions: Sequence[Session], pack: Pack, name: str = "cell") ->
     left_out[MISFIT] = [f"part of {each}" if each in _names(used) else each for each in misfits]
 
     held_back = hold_back(used, learned, learner)
-    shown = what_was_shown(learned, starting)
-    cell = _cell_file(name, starting, learned, shown, _model_error(held_back, learned, shown, starting.cell))
-    cell = cell.model_copy(update={"replaces_capacity_ah": pack.settings.cell_capacity_ah})
+    shown = replace(what_was_shown(learned, starting), spread_soc=spread.soc_range if spread else None)
+    start_scores = _start_scores(learned, used, pack)
+    scored = {score.name for score in held_back.scores}
+    before_v = mean_error_v([score for score in start_scores if score.name in scored])
+    kept_start = mean_error_v(held_back.scores) > before_v
+    if kept_start:
+        cell = pack.cell.model_copy(update={"name": name, "assumed": [KEPT_START, *pack.cell.assumed]})
+    else:
+        error = _model_error(held_back, learned, shown, starting.cell)
+        cell = _cell_file(name, reshaped, learned, shown, error)
+        cell = cell.model_copy(update={"replaces_capacity_ah": pack.settings.cell_capacity_ah})
+    notes = left_out_notes(left_out)
     return LogFit(
-        cell,
-        pack,
-        starting.cell,
-        learned,
-        shown,
-        held_back,
-        _start_scores(learned, used, pack),
-        left_out_notes(left_out),
+        cell, pack, starting.cell, learned, shown, held_back, start_scores, notes, spread, kept_start
     )
 
 
@@ -172,7 +179,7 @@ def _model_error(held_back: HeldBack, learned: Learned, shown: Shown, start: Cel
         measured[0] = max(measured[0], start.error.rest_v)
     error = widened_error(measured, driven=shown.driven, at_one_temperature=shown.one_temperature)
     # Unless the logs come near both full and empty, the starting curve decides which SOC a voltage means.
-    borrowed = shown.another_cell or start.error.borrowed_ocv
+    borrowed = shown.another_cell or shown.spread_soc is not None or start.error.borrowed_ocv
     if learned.placement is not None and learned.capacity_fitted:
         drop_v = np.median(np.abs(np.concatenate([each.drop_v for each in learned.solution.responses])))
         borrowed = bool(learned.placement.capacity_std > OWN_SCALE_STD or drop_v > GENTLE_DROP_V)

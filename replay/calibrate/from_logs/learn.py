@@ -5,7 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from replay.calibrate.from_logs.placement import Placement, measured_piece, place, whole_curve
+from replay.calibrate.from_logs.placement import (
+    NOMINAL_STD,
+    Placement,
+    measured_piece,
+    place,
+    whole_curve,
+    with_nominal,
+)
 from replay.calibrate.from_logs.problem import CAPACITY_STD, Effort, pose
 from replay.calibrate.from_logs.rough import Rough, guess
 from replay.calibrate.from_logs.solve import Solution, solve
@@ -15,8 +22,7 @@ from stream.config.cell import CellFile
 from stream.config.sensors import Sensors
 
 EFFORT = Effort(cells=16, windows=400)
-MAX_CAPACITY_STD = 0.12  # a vaguer capacity is no better than a data sheet's
-CONTRADICTING_STDS = 3.0  # even a vague capacity replaces a pack file's that lies this far from it
+KEPT_STDS = 0.5  # vague logs that would move the pack file's capacity by less than this leave it as it is
 LEAST_CAPACITY_STD = 0.015  # the resistance near empty and the cells' spread blur the capacity by this
 LEAST_CURVE_SCALE = 0.5  # of the usual difference between cells: what a placed curve may still change by
 
@@ -51,15 +57,14 @@ def learn(stretches: Sequence[Stretch], cell: CellFile, nominal_ah: float, senso
         piece = measured_piece(solution)
         placement = place(piece, start_v)
         std = float(np.linalg.norm([placement.capacity_std, LEAST_CAPACITY_STD, sensors.current_gain_std]))
-        contradicted = (
-            abs(np.log(placement.capacity_ah / nominal_ah)) > CONTRADICTING_STDS * std
-            or piece.charge_ah[-1] > nominal_ah
-        )
-        fitted = std < MAX_CAPACITY_STD or contradicted
+        vague = std >= NOMINAL_STD
+        placement = with_nominal(replace(placement, capacity_std=std), piece, nominal_ah)
+        moved = abs(np.log(placement.capacity_ah / nominal_ah))
+        fitted = not vague or moved > KEPT_STDS * placement.capacity_std or piece.charge_ah[-1] > nominal_ah
         capacity_ah = placement.capacity_ah if fitted else nominal_ah
         similar = levelled(cell, placement.unlikeness)
         model, rows = pose(stretches, similar, rough.resized(capacity_ah), sensors, EFFORT)
         model = model.with_curve(whole_curve(piece, start_v, capacity_ah))
         # A curve that is held to an unlike cell's would push its difference into the resistances.
         solution = solve(replace(model, curve_scale=max(placement.unlikeness, LEAST_CURVE_SCALE)), rows)
-    return Learned(solution, replace(placement, capacity_std=std), bool(fitted))
+    return Learned(solution, placement, bool(fitted))

@@ -5,7 +5,7 @@ much charge lies beyond them. So the capacity is the piece's charge, over the SO
 on that curve. It is as uncertain as cells differ in SOC at those voltages: hardly at all near full and empty.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,11 @@ END_STD_SOC = 0.007  # where a curve ends is a convention
 LEAST_END_SOC = 0.001  # of the starting curve that is taken to lie beyond each end of a piece
 # That difference is scaled within these by how far the piece bends away from the starting curve.
 UNLIKENESS = (0.7, 1.5)
+
+NOMINAL_STD = 0.12  # of the pack file's capacity: a data sheet's, for a cell of some age
+WRONG_NOMINAL_ODDS = 0.02  # the weight of any capacity, however far from it: the setting may be wrong
+SPAN_POINTS = 1000
+LEAST_STD = 0.03  # the bound at the piece's charge does not narrow the current sensor's error
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,25 @@ def place(piece: Piece, start_v: Array) -> Placement:
         + (((above - below) / 2) ** 2 + END_STD_SOC**2).sum()
     )
     return Placement(float(piece.charge_ah[-1] / span), float(np.sqrt(variance) / span), unlikeness)
+
+
+def with_nominal(placement: Placement, piece: Piece, nominal_ah: float) -> Placement:
+    """The mean of all capacities above the piece's charge, weighted by the logs and by the pack file.
+
+    Without that bound, a vague capacity would leave no charge below a run that ended under heavy load.
+    """
+    charge_ah = piece.charge_ah[-1]
+    span = np.linspace(0.0, 1.0, SPAN_POINTS + 1)[1:]
+    logs_span = charge_ah / placement.capacity_ah
+    weight = np.exp(-0.5 * ((span / logs_span - 1.0) / placement.capacity_std) ** 2)
+    apart = np.log(charge_ah / span / nominal_ah)
+    weight *= np.exp(-0.5 * (apart / NOMINAL_STD) ** 2) + WRONG_NOMINAL_ODDS
+    mean = np.average(apart, weights=weight)
+    std = max(
+        float(np.sqrt(np.average((apart - mean) ** 2, weights=weight))),
+        min(placement.capacity_std, LEAST_STD),
+    )
+    return replace(placement, capacity_ah=float(nominal_ah * np.exp(mean)), capacity_std=std)
 
 
 def whole_curve(piece: Piece, start_v: Array, capacity_ah: float) -> Array:

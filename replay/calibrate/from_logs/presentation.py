@@ -33,7 +33,8 @@ MAX_PLOTTED_STRETCHES = 24
 
 def _circuits(fit: LogFit) -> tuple[Circuit, Circuit]:
     """One physical cell: as fitted, and as the pack file had it."""
-    return build_circuit(fit.cell), build_circuit(fit.pack.cell, fit.pack.size / fit.pack.settings.parallel)
+    start = build_circuit(fit.pack.cell, fit.pack.size / fit.pack.settings.parallel)
+    return start if fit.kept_start else build_circuit(fit.cell), start
 
 
 def _typical(fit: LogFit) -> tuple[float, float]:
@@ -85,6 +86,8 @@ def _warnings(fit: LogFit) -> Iterator[str]:
 
 
 def _learned(fit: LogFit) -> Iterator[str]:
+    if fit.kept_start:
+        return
     fitted, start = _circuits(fit)
     soc, celsius = _typical(fit)
     short, long, short_before, long_before = (
@@ -96,6 +99,13 @@ def _learned(fit: LogFit) -> Iterator[str]:
         f"Resistance of one cell at {soc:.0%} SOC and {celsius:g} °C: {short} mΩ after 0.3 s and "
         f"{long} mΩ after 10 s. The pack file's {fit.pack.cell.name} had {short_before} and {long_before}."
     )
+    if spread := fit.spread:
+        yield (
+            "OCV curve: shaped from {:.0%} to {:.0%} SOC".format(*spread.soc_range)
+            + f" by how the cells differ at {spread.rests} rests. At rests that were held back, their "
+            f"offsets miss by {100 * spread.error_after:.2f} points, "
+            f"and did by {100 * spread.error_before:.2f}."
+        )
     if (placement := fit.learned.placement) is None:
         return
     if fit.learned.capacity_fitted:
@@ -124,6 +134,12 @@ def _errors(fit: LogFit) -> Iterator[str]:
             f"Mean voltage error on parts that were held back from the fit in turn: {after} mV. "
             f"{before} {reason}, so no whole log could be held back. Another day's error may be larger."
         )
+    if fit.kept_start:
+        yield (
+            f"So the fit is no better, and the file that was written is {fit.pack.cell.name} unchanged. "
+            "Keep the pack file as it is, or fit again with more driving."
+        )
+        return
     error = fit.cell.error
     yield (
         f"Estimators are told to expect {1e3 * error.rest_v:.2g} mV at rest and {error.load_fraction:.1%} of "
@@ -152,6 +168,8 @@ def _caveats(fit: LogFit, notes: Sequence[str]) -> Iterator[str]:
 
 def pack_edit(fit: LogFit, out: Path) -> list[str]:
     """The exact change to the pack file."""
+    if fit.kept_start:
+        return []
     path = fit.pack.path
     built_in = path.resolve().is_relative_to(BUILT_IN.resolve())
     try:
@@ -187,7 +205,12 @@ def _model_figures(fit: LogFit) -> list[Figure]:
     dotted = {"line": {"dash": "dot"}}
     start_ocv = fit.start.ocv
     curves = [line(f"{start_name}, kept", 100 * soc, ocv_v, **dotted)]
-    if fit.learned.curve_fitted:
+    if fit.spread and not fit.kept_start:
+        curves = [
+            line("shaped by the rests", 100 * soc, ocv_v, line={"width": 3}),
+            line(start_name, 100 * np.array(start_ocv.soc), start_ocv.voltage_v, **dotted),
+        ]
+    elif fit.learned.curve_fitted and not fit.kept_start:
         seen = (soc >= fit.shown.soc_range[0]) & (soc <= fit.shown.soc_range[1])
         curves = [
             line("measured", 100 * soc[seen], ocv_v[seen], line={"width": 3}),

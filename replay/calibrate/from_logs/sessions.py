@@ -1,7 +1,7 @@
 """Logs and folders as sessions: the sampler's current at every tick, and the cells' readings."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,8 @@ from replay.run.source import Run, log_name
 from stream.blocks import Array, Flag, Integers, Mask, Ticks
 from stream.config.pack import Pack
 from stream.errors import InputError
+from stream.learning.collector import Collector
+from stream.learning.evidence import Evidence
 from stream.storage.recording import read_part_start
 
 MAX_READINGS = 600_000  # of one session; beyond this they are thinned at random, to bound memory
@@ -60,6 +62,8 @@ class Session:
     temperature_known: bool
     readings: CellReadings
     representative: str | None  # the signal, where one cell stands for the pack
+    evidence: Evidence | None = None  # its rests
+    folder: Path | None = None  # of its log
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,11 @@ class Listing:
     @property
     def files(self) -> list[Path]:
         return [path for paths in self.runs.values() for path in paths]
+
+    def folder_of(self, log: Path) -> Path:
+        """The nearest folder that holds another run too: some loggers make a folder for each power-on."""
+        others = {folder for paths in self.runs.values() if log not in paths for folder in paths[0].parents}
+        return next((folder for folder in log.parents if folder in others), log.parent)
 
 
 def list_runs(paths: Sequence[Path], pack: Pack) -> Listing:
@@ -102,7 +111,11 @@ def read_sessions(listing: Listing, pack: Pack) -> tuple[list[Session], list[str
         try:
             run = Run(paths, pack)
             layout = run.pipeline.layout
-            sessions.append(session_of(name, run.ticks(), pack.dt_s, layout.representative))
+            collector = run.pipeline.collector
+            session = session_of(name, _collected(run.ticks(), collector), pack.dt_s, layout.representative)
+            sessions.append(
+                replace(session, evidence=collector.evidence(), folder=listing.folder_of(paths[0]))
+            )
         except InputError as error:
             if not all(path.exists() for path in paths):
                 raise
@@ -110,6 +123,12 @@ def read_sessions(listing: Listing, pack: Pack) -> tuple[list[Session], list[str
     if errors and not sessions:
         raise errors[0]
     return sessions, [str(error) for error in errors]
+
+
+def _collected(blocks: Iterable[Ticks], collector: Collector) -> Iterator[Ticks]:
+    for ticks in blocks:
+        collector.step(ticks)
+        yield ticks
 
 
 def session_of(name: str, blocks: Iterable[Ticks], dt_s: float, representative: str | None = None) -> Session:

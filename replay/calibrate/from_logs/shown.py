@@ -33,6 +33,7 @@ class Shown:
     curve_std_v: float  # how much of the drop under load a fitted OCV may have taken up
     cut_off_v: float | None  # where it is above the starting file's
     representative: str | None
+    spread_soc: tuple[float, float] | None = None  # over which the cells' spread at rest gave the OCV's shape
 
     @property
     def one_temperature(self) -> bool:

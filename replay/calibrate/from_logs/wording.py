@@ -12,6 +12,7 @@ WHOLE_RANGE_SOC = 0.03  # logs that come this near full or empty have shown that
 LONG_RELAXATION_S = 600.0  # shorter logs do not show the slowest branches
 OTHER_TABLES = ("impedance", "shell", "electrochemistry")
 LONG_LOG = "a whole endurance or a whole charge"
+KEPT_START = "Everything is the starting file's: a fit to the car's logs was worse on held-back readings."
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -41,6 +42,13 @@ def _capacity_and_curve(learned: Learned, shown: Shown, pack: Pack) -> Iterator[
     start = pack.cell.name
     parallel = pack.settings.parallel
     source = f"the pack file's {pack.size * pack.cell.capacity_ah / parallel:.4g} Ah"
+    if learned.placement is None and shown.spread_soc:
+        low, high = shown.spread_soc
+        yield (
+            f"The SOCs {low:.0%} and {high:.0%}, and the OCV curve beyond them, are {start}'s. "
+            f"The capacity is {source}. A log of {LONG_LOG} would measure them."
+        )
+        return
     if learned.placement is None:
         yield (
             f"The OCV curve is {start}'s, and the capacity is {source}: no log moves enough charge to "
@@ -53,7 +61,7 @@ def _capacity_and_curve(learned: Learned, shown: Shown, pack: Pack) -> Iterator[
             capacity_ah, learned.placement.capacity_std * capacity_ah, 2 if capacity_ah < 20 else 0
         )
         yield (
-            f"The capacity is {source}. The logs agree with it, but say only {rough} Ah. "
+            f"The capacity is {source}. The logs agree with it, but narrow it only to {rough} Ah. "
             "A log from full to the cut-off, at a gentle load or with a rest at its end, would measure it."
         )
     low, high = shown.soc_range

@@ -11,13 +11,16 @@ from packlens.commands.fit import fit as fit_command
 from replay.calibrate.from_logs.command import fit_logs_and_write
 from replay.calibrate.from_logs.fit import fit_sessions
 from replay.calibrate.from_logs.held_back import mean_error_v
+from replay.calibrate.from_logs.placement import Piece, Placement, with_nominal
 from replay.calibrate.from_logs.presentation import describe
 from replay.calibrate.from_logs.ranking import rank_cells, rank_sessions
 from replay.calibrate.from_logs.sessions import session_of
+from replay.calibrate.from_logs.spread import fit_spread
 from replay.calibrate.writing import write_cell
 from stream.config.cell import load_cell
 from stream.config.pack import load_pack
 from stream.errors import InputError
+from stream.learning.collector import Collector
 from stream.models.circuit import build_circuit, step_resistance
 from stream.sampling.aligned import aligned_ticks
 from tests.replay.calibrate.from_logs.logged import (
@@ -192,6 +195,57 @@ def test_the_stated_error_grows_where_one_log_does_not_predict_the_other():
     unlike = fitted(0.009, 0.011)
     assert mean_error_v(unlike.held_back.scores) > 0.005 > mean_error_v(alike.held_back.scores)
     assert unlike.cell.error.load_fraction > 2 * alike.cell.error.load_fraction
+
+
+def test_a_fit_that_is_worse_on_held_back_logs_keeps_the_starting_file_and_says_so(tmp_path):
+    """The current reads 10% low in one log and high in the other, so neither predicts the other."""
+    logs = [
+        write_log(
+            tmp_path / f"{gain}.csv", 80, 0.7, reported=lambda _, current_a, gain=gain: gain * current_a
+        )
+        for gain in (0.9, 1.1)
+    ]
+    write_cell(tmp_path / "own.toml", TRUE)
+    printed = []
+    pack = load_pack(write_pack(tmp_path, "own.toml", 3.0))
+    fit_logs_and_write(logs, pack, tmp_path / "cell.toml", "cell", printed.append)
+    cell = load_cell(tmp_path / "cell.toml")
+    assert (cell.resistance, cell.ocv, cell.capacity_ah) == (TRUE.resistance, TRUE.ocv, TRUE.capacity_ah)
+    assert "unchanged" in "\n".join(printed) and "To use the file" not in "\n".join(printed)
+
+
+@pytest.mark.parametrize(
+    ("start", "apart"), [("samsung-30t", 1.0), ("panasonic-18650pf", 1.0), ("samsung-30t", 0)]
+)
+def test_the_cells_spread_at_rest_gives_the_curves_shape_only_where_it_shows_another(start, apart):
+    true = load_cell("panasonic-18650pf").ocv
+    pack = made_up_pack(load_cell(start), series=24, rate_hz=1)
+    rng = np.random.default_rng(0)
+    offsets = apart * np.r_[np.zeros(16), np.linspace(0.05, 0.2, 8)]
+    sessions = []
+    for soc in np.linspace(0.15, 0.75, 21):
+        voltage_v = np.interp(soc + offsets, true.soc, true.voltage_v) + rng.normal(0.0, 0.001, (10, 24))
+        ticks = aligned_ticks(np.zeros(10), voltage_v, 25.0, 1.0)
+        collector = Collector(pack, build_circuit(pack.cell, pack.size), 24)
+        collector.step(ticks)
+        sessions.append(replace(session_of(str(soc), [ticks], 1.0), evidence=collector.evidence()))
+    spread = fit_spread(sessions, pack)
+    if start == "panasonic-18650pf" or not apart:
+        assert spread is None
+        return
+
+    def bend(cell):
+        soc = np.linspace(0.2, 0.9, 15)
+        found = np.interp(np.interp(soc, true.soc, true.voltage_v), cell.ocv.voltage_v, cell.ocv.soc)
+        return np.std(found - np.polyval(np.polyfit(soc, found, 1), soc))
+
+    assert bend(spread.cell) < 0.5 * bend(pack.cell)
+
+
+def test_a_vague_capacity_leaves_charge_below_the_logs_and_a_sure_one_overrules_the_pack_file():
+    piece = Piece(np.array([0.0, 2.68]), np.array([3.3, 4.15]), np.zeros(2))
+    assert 2.85 < with_nominal(Placement(2.8, 0.25, 1.0), piece, 2.7).capacity_ah < 3.15
+    assert with_nominal(Placement(3.0, 0.02, 1.0), piece, 6.0).capacity_ah == pytest.approx(3.0, rel=0.005)
 
 
 def test_the_ranking_of_short_logs_only_rules_cells_out(season):

@@ -23,6 +23,8 @@ LEAST_CELL_BUCKETS = 24
 # A short log needs no finer buckets than these, and a card holds hundreds of them.
 VOLTAGE_BUCKET_S = 0.4
 ESTIMATE_BUCKET_S = 1.5
+# Nothing moves quickly in a parked car. The extremes of its power, current and voltage are kept all the same.
+PARKED_BUCKETS = {"peaks": 600, "slow": 200, "voltages": 40, "estimates": 16}
 
 _LIMITS = (
     "discharge_limit_10s_kw",
@@ -65,12 +67,14 @@ class Curves:
         lowest_v = np.fmin.reduce(self._thinners["voltages"].get("voltage_v", "min"))
         return [isfinite(value) for value in lowest_v]
 
-    def data(self, duration_s: float) -> dict[str, Any]:
+    def data(self, duration_s: float, is_parked: bool) -> dict[str, Any]:
         """For each group, its buckets' times and its packed series by "name:keep"."""
         for name, bucket_s in (("voltages", VOLTAGE_BUCKET_S), ("estimates", ESTIMATE_BUCKET_S)):
             self._thinners[name].coarsen(max(round(duration_s / bucket_s), LEAST_CELL_BUCKETS))
         data = {}
         for name, thinner in self._thinners.items():
+            if is_parked:
+                thinner.coarsen(PARKED_BUCKETS[name])
             series = {key: thinner.get(*key) for key in thinner.keys}
             end_s = series.pop(("time_s", "last"))
             middle_s = (series.pop(("time_s", "min")) + end_s) / 2

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from stream.columns import STD_COLUMNS
 from stream.formatting import NO_FIGURE, plus_minus
+from stream.health.totals import RULE_WINDOW_S
 from stream.health.verdict import RULE_NAMES, usable_text, worst_text
 from stream.health.wording import energy_text
 from stream.run_time import format_run_time
@@ -59,6 +60,7 @@ def tiles(summary: Mapping[str, Any]) -> Iterator[Tile]:
         rule = rules[name]
         when = "" if rule.get("time_s") is None else f"at {format_run_time(rule['time_s'])}, "
         where = f"cell {rule['cell']} " if rule["cell"] else ""
+        where = f"{RULE_WINDOW_S:g} s mean " if name == "power" else where
         meaning = f"{where}{when}limit {rule['limit']:g} {rule['unit']}"
         if rule["worst"] is None:
             meaning = "not measured"

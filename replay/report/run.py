@@ -19,6 +19,13 @@ from stream.events import Event, Kind
 from stream.health.verdict import write_verdict
 from stream.health.wording import SMALL_PACK_KWH
 
+ALARMS = {
+    "power": Kind.POWER_LIMIT,
+    "current": Kind.CURRENT_LIMIT,
+    "lowest_cell_voltage": Kind.UNDER_VOLTAGE,
+    "highest_cell_voltage": Kind.OVER_VOLTAGE,
+    "temperature": Kind.OVER_TEMPERATURE,
+}
 MARKED_CELLS = 5  # in the maps; more would cover each other
 # Windows cannot give the local time of an instant outside these.
 EARLIEST_UNIX_S = 86_400
@@ -51,10 +58,7 @@ class RunReport:
 
     def conclude(self, summary: Mapping[str, Any]) -> dict[str, Any]:
         """The summary with each rule's time, and the verdict written again from all that it now holds."""
-        rules = {
-            name: rule | {"time_s": self._moments.time_of(name, rule)}
-            for name, rule in summary["rules"].items()
-        }
+        rules = {name: self._timed(name, rule) for name, rule in summary["rules"].items()}
         timed = {**summary, "rules": rules, "missing": summary["missing"] | self._cell_file_lacks()}
         return timed | {"verdict": write_verdict(timed, summary["energy"]["nominal_kwh"])}
 
@@ -82,6 +86,16 @@ class RunReport:
             energy=partial(figures.energy, summary),
         )
 
+    def _timed(self, name: str, rule: Mapping[str, Any]) -> dict[str, Any]:
+        first_s = self._first_alarm_s(name) if rule["kept"] is False else None
+        return {**rule, "time_s": self._moments.time_of(name, rule), "first_alarm_s": first_s}
+
+    def _first_alarm_s(self, rule: str) -> float | None:
+        """A cell whose sensing proved faulty may have raised a false one."""
+        faulty = self._sensing.warnings(self._curves.ever_read())
+        alarms = (event for event in self._events.shown() if ALARMS[rule].began(event))
+        return next((event.time_s for event in alarms if event.cell not in faulty), None)
+
     def _cell_file_lacks(self) -> dict[str, str]:
         events = [event for event in self._events.shown() if event.kind == Kind.CELL_FILE_MISMATCH.published]
         if 2 * sum(event.severity == "cleared" for event in events) >= len(events):
@@ -107,7 +121,7 @@ class RunReport:
             "sensing": self._sensing.warnings(self._curves.ever_read()),
             "rules": summary["rules"],
             "endings": [figures.ending(summary["final_cells"], index) for index in range(layout.cells)],
-            **self._curves.data(summary["duration_s"]),
+            **self._curves.data(summary["duration_s"], summary.get("kind") == "parked"),
         }
 
 

@@ -10,7 +10,8 @@ _NAMES_A_SETTING = re.compile(r"\bset \[\w+\] ")
 
 @dataclass(frozen=True)
 class Story:
-    verdict: list[str]  # the first is the headline
+    opening: list[str]  # the headline, with the rest of an abnormal stop's story
+    verdict: list[str]  # what follows it
     sensor_faults: list[str]
     unknown: list[str]  # what this run cannot tell
     acknowledged: list[str]  # faults that the pack file knows of
@@ -21,10 +22,13 @@ def story_of(summary: Mapping[str, Any]) -> Story:
     verdict = [*summary["verdict"], *(summary["health"] or {}).get("changes", ())]
     lacks = [sentence for sentence in summary["missing"].values() if sentence not in verdict]
     advice = [sentence for sentence in lacks if _NAMES_A_SETTING.search(sentence)]
-    if (for_stops := (summary.get("ending") or {}).get("missing")) and for_stops not in advice:
+    ending = summary.get("ending") or {}
+    if (for_stops := ending.get("missing")) and for_stops not in advice:
         advice.append(for_stops)
+    opening = len(ending["sentences"]) if ending.get("abnormal") else 1
     return Story(
-        verdict=verdict,
+        opening=verdict[:opening],
+        verdict=verdict[opening:],
         sensor_faults=list(summary["doubts"]),
         unknown=[sentence for sentence in lacks if sentence not in advice],
         acknowledged=list(summary.get("acknowledged", ())),
@@ -35,6 +39,6 @@ def story_of(summary: Mapping[str, Any]) -> Story:
 def lines(summary: Mapping[str, Any]) -> Iterator[str]:
     """The story for a terminal. An implausible pack file has had a warning of its own."""
     story = story_of(summary)
-    yield from story.verdict[:1]
+    yield from story.opening
     yield from (f"SENSOR: {fault}" for fault in story.sensor_faults if fault != summary["implausible"])
-    yield from [*story.verdict[1:], *story.unknown, *story.acknowledged, *story.advice]
+    yield from [*story.verdict, *story.unknown, *story.acknowledged, *story.advice]

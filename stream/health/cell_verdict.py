@@ -43,7 +43,8 @@ def cell_sentences(summary: Mapping[str, Any], full_kwh: float) -> Iterator[str]
         if summary["weakest_cells"] and not (alarmed or has_findings or summary["representative"]):
             yield summary["missing"]["cells"]
     elif not has_findings:
-        if not weak:
+        # A cell that fell below its limit may be weak in a way that the estimates have not shown.
+        if not weak and summary["rules"]["lowest_cell_voltage"]["kept"] is not False:
             yield "This run shows no cell to be weaker than the rest."
         gain_kwh = summary["energy"]["balancing_gain_kwh"] or 0.0
         if gain_kwh > LEAST_BALANCING_GAIN * full_kwh:

@@ -1,7 +1,7 @@
 """The summary in sentences, in the order in which the pit asks. Each thing is said once."""
 
 from collections.abc import Iterator, Mapping
-from math import nan
+from math import inf, nan
 from typing import Any
 
 from stream.formatting import plus_minus
@@ -17,6 +17,7 @@ from stream.run_time import format_run_time
 LEAST_STRANDED = 0.03  # a lower power limit costs lap time
 LEAST_MOVED = 0.001  # a parked car's sensor offset can count this much
 NEARLY_EMPTY = 0.12  # the most that may be left in a pack that is called so
+SAME_MOMENT_S = 3.0  # an alarm this close before the worst value needs no time of its own
 
 OUTLOOKS = {
     "finishes": "The car will finish",
@@ -163,6 +164,13 @@ def _when(rule: Mapping[str, Any]) -> str:
     return "" if rule.get("time_s") is None else f" at {format_run_time(rule['time_s'])}"
 
 
+def _first_alarm(rule: Mapping[str, Any]) -> str:
+    first_s = rule.get("first_alarm_s")
+    if first_s is None or first_s > (rule["time_s"] or inf) - SAME_MOMENT_S:
+        return ""
+    return f" The first alarm was at {format_run_time(first_s)}."
+
+
 def _broken_rules(rules: Mapping[str, Any]) -> Iterator[str]:
     for name, rule in rules.items():
         if rule["kept"] is False:
@@ -170,6 +178,7 @@ def _broken_rules(rules: Mapping[str, Any]) -> Iterator[str]:
             yield (
                 f"{RULE_NAMES[name]} reached {worst_text(rule)}{where}{_when(rule)}, "
                 f"and was past its limit of {rule['limit']:g} {rule['unit']} for {rule['broken_s']:.1f} s."
+                f"{_first_alarm(rule)}"
             )
 
 

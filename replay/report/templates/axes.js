@@ -102,7 +102,11 @@ const zoomBar = (() => {
     bar.hidden = !onScreen.size;
   });
   return {
-    watch: element => watcher.observe(element),
+    watch(element, isRunTime) {
+      watcher[isRunTime ? "observe" : "unobserve"](element);
+      if (!isRunTime) onScreen.delete(element);
+      bar.hidden = !onScreen.size;
+    },
     update: () => shown.textContent = link.zoom ? link.zoom.map(end => runTime(end)).join(" to ") : "Zoom",
   };
 })();

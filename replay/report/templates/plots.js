@@ -31,7 +31,7 @@ function draw(element, traces, layout = {}) {
   const ends = link.axis.isRunTime ? traces.flatMap(trace => extent(trace.x ?? [])) : [];
   Object.assign(plot, {traces: coloured, layout, link, extent: ends});
   writeCaption(plot);
-  if (link.axis === RUN_TIME) zoomBar.watch(element);
+  zoomBar.watch(element, link.axis === RUN_TIME);
   for (const each of String(wholeRange(link)) === before ? [plot] : link.plots) paint(each);
 }
 

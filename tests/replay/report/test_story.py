@@ -12,6 +12,7 @@ from replay.report.thinning import Thinner, labelled
 from stream.events import Kind
 from stream.health.verdict import write_verdict
 from stream.run_time import format_run_time
+from tests.support.bench_pack import assessor_for, run_of
 from tests.support.toy_car import racing, write_pack, write_table
 
 pytestmark = pytest.mark.xdist_group("story")
@@ -57,8 +58,34 @@ def test_the_verdict_gives_the_times_that_the_log_shows(replayed):
         },
         abs=0.21,
     )
+    assert summary["rules"]["current"]["first_alarm_s"] == pytest.approx(72, abs=1.5)
     assert summary["verdict"][0].startswith(f"Current reached {means_a.max():.0f} A at ")
     assert f" at {format_run_time(times_s['current'])}, " in summary["verdict"][0]
+
+
+def test_a_broken_limit_gives_its_first_alarm_and_the_pack_is_not_called_even(summary):
+    rule = {
+        "kept": False,
+        "worst": 2.24,
+        "cell": 3,
+        "broken_s": 9.0,
+        "time_s": 2130.4,
+        "first_alarm_s": 1980.7,
+    }
+    even = summary | {"missing": {}, "cells_to_look_at": []}
+    said = verdict(even, rules={"lowest_cell_voltage": summary["rules"]["lowest_cell_voltage"] | rule})
+    assert "2.240 V (cell 3) at 35:30" in said[0] and said[0].endswith("The first alarm was at 33:01.")
+    assert "no cell to be weaker" in " ".join(verdict(even))
+    assert "no cell to be weaker" not in " ".join(said)
+
+
+def test_a_run_with_no_valid_voltage_does_not_give_the_estimates_that_it_was_started_with():
+    unread_v = np.full((50, 6), np.nan)
+    assessor = assessor_for()
+    assessor.step(*run_of([0.0] * 50, [0.5] * 6, voltage_v=unread_v, latest_voltage_v=unread_v))
+    summary = assessor.summary()
+    assert summary["verdict"][0].startswith("No cell gave a usable voltage")
+    assert (summary["energy"]["left_kwh"], summary["weakest_cells"]) == (None, [])
 
 
 def test_the_terminal_says_each_thing_once_and_gives_advice_last(replayed):

@@ -130,6 +130,7 @@ class CarSignal:
     first_bit: int | None = None  # for a word of fault bits, the number of its lowest
     idle: int = 0  # that word while nothing is wrong
     warnings: frozenset[int] = frozenset()  # the values or bits that only warn
+    has_severity: bool = False  # another signal says which faults only warn
     detail: str = ""  # the name of the signal that is quoted with it
 
 

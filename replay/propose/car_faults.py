@@ -15,7 +15,8 @@ from replay.propose.spelling import name_of
 from stream.bus.car_signals import labels_are_bits, means_fault, means_no_fault
 from stream.bus.catalog import Catalog, Signal
 from stream.bus.code_file import read_codes
-from stream.bus.names import SignalError, search
+from stream.bus.j1939 import ADDRESS_MASK, NULL_ADDRESS
+from stream.bus.names import SignalError, fold, search
 from stream.errors import InputError
 
 MOST_FAULTS = 40  # entries; more would not be read
@@ -25,6 +26,7 @@ _FAULT = w.word_set(
 )
 _EXCESS = w.word_set("overvoltage undervoltage overtemp overtemperature overcurrent overvolt undervolt")
 _SAFETY = w.word_set("imd ams bms bspd sdc shutdown interlock hvil bots inertia")
+_OK_ENDINGS = (("ok",), ("ok", "high"), ("ok", "flag"), ("status", "ok"), ("state", "ok"), ("circuit", "ok"))
 _SEVERITY = w.word_set("severity level")
 _DETAIL = w.word_set("data detail param parameter arg argument")
 _NOT_A_FAULT = (
@@ -52,17 +54,17 @@ def faults_line(
             groups.setdefault(signal.name, []).append(signal)
     entries = [
         entry
-        for signals in groups.values()
+        for signals in list(groups.values())[:MOST_FAULTS]
         for entry in _entries(signals, catalog, evidence, running, folders)
     ]
     if not entries:
         return None
-    left_out = f"{len(entries) - MOST_FAULTS} more were left out. " if len(entries) > MOST_FAULTS else ""
+    left_out = "Less likely ones were left out." if max(len(entries), len(groups)) > MOST_FAULTS else ""
     entries = entries[:MOST_FAULTS]
     checks = ["chosen by their names. Put the most telling first, and remove any that is no fault."]
     if unsorted := [entry["severity"] for entry in entries if "severity" in entry and "warning" not in entry]:
         checks.append(f"Add `warning`, the values of {unsorted[0]} that do not stop the car.")
-    return Line(entries, left_out.strip(), " ".join(checks))
+    return Line(entries, left_out, " ".join(checks))
 
 
 def _likeliest(catalog: Catalog, evidence: Evidence | None) -> list[tuple[float, Signal]]:
@@ -75,8 +77,7 @@ def _likeliest(catalog: Catalog, evidence: Evidence | None) -> list[tuple[float,
 
 def _score(signal: Signal) -> float | None:
     own = w.own(signal)
-    context = w.context(signal)
-    if signal.multiplexer or signal.scale != 1 or signal.offset or own & _NOT_A_FAULT or _has_unit(signal):
+    if signal.multiplexer or signal.scale != 1 or signal.offset or own & _NOT_A_FAULT:
         return None
     if signal.bits.floating and signal.column is None:
         return None
@@ -84,8 +85,15 @@ def _score(signal: Signal) -> float | None:
     by_labels = len(labelled) > 1 and 2 * len(labelled) > len(signal.labels)
     if not (own & _FAULT or by_labels or _is_excess(signal) or _is_ok_flag(signal)):
         return None
-    if own & {"no", "not"} and not signal.labels:
+    if _has_unit(signal) or (own & {"no", "not"} and not signal.labels):
         return None
+    context = w.context(signal)
+    if (
+        signal.message.j1939
+        and signal.message.can_id & ADDRESS_MASK == NULL_ADDRESS
+        and not context & w.BATTERY
+    ):
+        return None  # every node may send it, and only one sender can be read
     score = 2.0 * bool(context & (w.BATTERY | _SAFETY)) + bool(context & (w.DRIVE | {"vcu"})) / 2
     score += by_labels + bool(own & _CODE) + bool(own & _SAFETY) / 2
     return score - bool(context & (w.ELSEWHERE - w.DRIVE)) - 2 * any(word.isdigit() for word in own)
@@ -106,8 +114,15 @@ def _is_excess(signal: Signal) -> bool:
 
 
 def _is_ok_flag(signal: Signal) -> bool:
-    own = w.own(signal)
-    return _may_be_flag(signal) and "ok" in own and bool(own & _SAFETY) and not own & _FAULT
+    words = w.words(signal.name)
+    return _may_be_flag(signal) and any(
+        word in _SAFETY and rest in _OK_ENDINGS for word, rest in _cuts(words)
+    )
+
+
+def _cuts(words: tuple[str, ...]) -> list[tuple[str, tuple[str, ...]]]:
+    """Each word with those after it."""
+    return [(word, words[at + 1 :]) for at, word in enumerate(words)]
 
 
 def _stands_under_load(signal: Signal, evidence: Evidence, running: Running) -> bool:
@@ -133,15 +148,18 @@ def _entries(
 ) -> list[dict[str, Any]]:
     """One entry for all these namesakes if a pattern means just them, or else one for each."""
     pattern = f"*.{signals[0].name}"
-    alike = (
-        len({tuple(each.name for each in _companions(signal, catalog).values()) for signal in signals}) == 1
-    )
-    matched = {match.signal for match in search(pattern, catalog.signals)}
-    if len(signals) > 1 and alike and matched == set(signals):
+    if len(signals) > 1 and _are_all_of(pattern, signals, catalog):
         named = [(pattern, signals)]
     else:
         named = list({name_of(signal, catalog): [signal] for signal in signals}.items())
     return [{"signal": name, **_options(own, catalog, evidence, running, folders)} for name, own in named]
+
+
+def _are_all_of(pattern: str, signals: list[Signal], catalog: Catalog) -> bool:
+    """Whether the pattern means just these, and one entry fits them all."""
+    companions = {tuple(each.name for each in _companions(signal, catalog).values()) for signal in signals}
+    namesakes = [signal for signal in catalog.signals if fold(signal.name).endswith(fold(signals[0].name))]
+    return len(companions) == 1 and {match.signal for match in search(pattern, namesakes)} == set(signals)
 
 
 def _options(

@@ -21,7 +21,7 @@ _STEPS = (
     {"shutdown"},
     {"sdc"},
     {"rtd"},
-    {"r2d"},
+    {"r", "2", "d"},
     {"ready", "drive"},
     {"ts", "active"},
     {"precharge", "done"},
@@ -40,22 +40,27 @@ _STRAY_SHARE = 0.05  # of the time under load, for which a state may say off thr
 
 
 def states_line(catalog: Catalog, evidence: Evidence | None, running: Running) -> Line | None:
-    entries = []
+    entries: dict[str, dict[str, Any]] = {}
     for _, signal in singles.ranked(catalog, _score)[: 8 * MOST_STATES]:
+        if len(entries) == MOST_STATES:
+            break
         switch = _high_voltage_switch(signal, evidence, running)
         # That signal may be sent only on a change, which a short log need not hold.
         if switch or evidence is None or len(evidence.values(signal)):
-            entries.append({"signal": name_of(signal, catalog), **switch})
-    entries = list({entry["signal"]: entry for entry in entries}.values())[:MOST_STATES]
-    return Line(entries, "Their changes are events.") if entries else None
+            name = name_of(signal, catalog)
+            entries[name] = {"signal": name, **switch}
+    return Line(list(entries.values()), "Their changes are events.") if entries else None
 
 
 def _score(signal: Signal) -> float | None:
     own = w.own(signal)
-    context = w.context(signal)
-    if signal.multiplexer or own & _NOT_A_STATE or w.measures(signal) or signal.scale != 1:
+    is_step = any(step <= own for step in _STEPS) and not any(word.isdigit() for word in own - {"2"})
+    if not (is_step or own & _STATE) or signal.multiplexer or own & _NOT_A_STATE or signal.scale != 1:
         return None
-    if any(step <= own for step in _STEPS) and not w.named_subject(signal):
+    if w.measures(signal):
+        return None
+    context = w.context(signal)
+    if is_step and not w.named_subject(signal):
         return 2.0 if signal.bits.length <= 8 or signal.column is not None else None
     if not own & _STATE or not own <= _MACHINES or not context & _MACHINES - _STATE:
         return None

@@ -2,28 +2,28 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
+from itertools import count
 from typing import Any
 
 import numpy as np
 
-from replay.report.page import plot_text
 from stream.blocks import Array, Results
 from stream.events import Event, Kind
 from stream.stops.ending import KEPT_STOPS
+from stream.stops.evidence import Sort
 from stream.stops.kernel import HALT_S
 from stream.stops.memory import LOOKBACK_S
+from stream.stops.story import Order
 
 PLOTTED_STOPS = 4  # the one that the verdict tells of, and then abnormal ones
 KEPT_S = LOOKBACK_S + HALT_S + 2.0  # before a stop is told
 LEAST_TICKS = 12  # where ticks are long
 MOST_POINTS = 400
-_ORDERS = {"standing": "already there", "before": "before", "with": "too close to tell", "after": "after"}
-_STOPS = {
-    "contactors opened": "The contactors open",
-    "no longer closed": "The contactors are no longer said to be closed",
-    "load ended": "The load ends",
-    "current lost": "The current is lost",
-    "found open": "The contactors are found open",
+_HEADINGS = {
+    Order.STANDING: "Already there",
+    Order.BEFORE: "Before the stop",
+    Order.WITH: "Too close to the stop to put in order",
+    Order.AFTER: "After the stop",
 }
 
 
@@ -84,20 +84,14 @@ def _columns(results: Results, ticks: slice) -> dict[str, Array]:
 
 
 def _rows(stop: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The stop among what was seen around it. Limits and faults are numbered, as in the plot."""
-    own = {
-        "time_s": stop["time_s"],
-        "order": "",
-        "kind": "stop",
-        "text": _STOPS[stop["seen"]],
-        "number": None,
-    }
-    rows = [own]
-    for mark in stop["sequence"]:
-        if mark["order"] != "standing" or mark["kind"] != "state":
-            number = sum(bool(row["number"]) for row in rows) + 1 if mark["kind"] != "state" else None
-            rows.append({**mark, "order": _ORDERS[mark["order"]], "number": number})
-    return sorted(rows, key=lambda row: (row["time_s"], row is own))
+    """What was seen around a stop, under its heading. All but states are numbered, as in the plot."""
+    numbers = count(1)
+    return [
+        {**mark, "heading": heading, "number": None if mark["kind"] == Sort.STATE else next(numbers)}
+        for order, heading in _HEADINGS.items()
+        for mark in stop["sequence"]
+        if mark["order"] == order and (order != Order.STANDING or mark["kind"] != Sort.STATE)
+    ]
 
 
 def _plot(
@@ -106,13 +100,13 @@ def _plot(
     if close_up is None:
         return None
     step = len(close_up["time_s"]) // MOST_POINTS + 1
-    labels = " ".join(mark["label"] for mark in stop["sequence"] if mark["kind"] == "cell limit")
+    labels = " ".join(mark["label"] for mark in stop["sequence"] if mark["kind"] == Sort.LIMIT)
     rules = summary["rules"]
     return {
         **{name: values[::step].round(4) for name, values in close_up.items()},
         "stop_s": stop["time_s"],
         "marks": [
-            {"time_s": row["time_s"], "number": row["number"], "text": plot_text(row["label"])}
+            {"time_s": row["time_s"], "number": row["number"]}
             for row in _rows(stop)
             if row["number"] and row["time_s"] >= close_up["time_s"][0]
         ],

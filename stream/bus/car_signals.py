@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 
 from stream.blocks import CarSignal, Role
@@ -60,7 +61,7 @@ class CarSignalFinder:
     def faults(self, source: FaultSource, rank: int) -> Iterator[Watched]:
         for signal, name in self._signals(source):
             parts = self._companions(source, signal)
-            meaning = CarSignal(name, rank, signal.labels, is_fault=True)
+            meaning = CarSignal(name, rank, signal.labels, is_fault=True, has_severity=Role.SEVERITY in parts)
             if Role.DETAIL in parts:
                 meaning = replace(meaning, detail=parts[Role.DETAIL][0].name)
             if _has_bits(source, signal):
@@ -119,6 +120,7 @@ class CarSignalFinder:
         return parts
 
 
+@lru_cache(maxsize=4096)
 def means_fault(label: str) -> bool:
     return bool(_FAULT.search(label_words(label))) and not means_no_fault(label)
 

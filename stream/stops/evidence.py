@@ -142,7 +142,7 @@ class Evidence:
                 signal.rank,
                 stands=fault.active and fault.last_s == self._memory.watches["value_s"][fault.signal],
                 acknowledged=self._known.car_fault(fault_aliases(signal, fault)),
-                loaded=fault.loaded,
+                loaded=fault.loaded and not older,
             )
 
     def _states(self) -> Iterator[Mark]:

@@ -7,49 +7,54 @@ from stream.compiled import equation, lean_kernel
 from stream.sampling.intake import TimedReadings
 from stream.sampling.timeline import MICROSECONDS
 from stream.stops.battery import Battery, follow_battery
-from stream.stops.memory import Memory, Timing
+from stream.stops.memory import Memory, Parts, Timing
 from stream.stops.signals import end_faults, is_extra, settle, take_value
 
 HALT_S = 5.0  # without load; longer than any corner
 
 
 @equation
-def _take_reading(memory: Memory, readings: TimedReadings, position: int, end: int) -> None:
-    """Take one state, fault or contactor reading, with the severity and detail of the same frame."""
-    row = readings.row[position]
-    time_s = readings.row_us[row] / MICROSECONDS
-    is_contactor = readings.quantity[position] == Quantity.CONTACTOR.value
-    index = len(memory.watches) - 1 if is_contactor else readings.channel[position] // ROLES
-    watch = memory.watches[index]
-    value = readings.value[position]
-    settle(memory, index, time_s, False)
-    is_state = not (is_contactor or memory.watch_settings[index].is_fault)
-    if is_extra(watch, memory.timing[0], time_s) or (is_state and np.isnan(value)):
-        return
-    if not is_contactor and not is_state and not np.isnan(value):
-        first = position
-        while first > 0 and readings.row[first - 1] == row:
-            first -= 1
-        for other in range(first, end):
-            if readings.row[other] != row:
-                break
-            if readings.quantity[other] == Quantity.CAR_SIGNAL.value:
-                if readings.channel[other] == index * ROLES + Role.SEVERITY.value:
-                    watch.mild = readings.value[other] == 1.0
-                elif readings.channel[other] == index * ROLES + Role.DETAIL.value:
-                    watch.detail = readings.value[other]
-    take_value(memory, index, time_s, value)
+def _release(memory: Memory, index: int) -> None:
+    """Take the value that waits for its severity and detail, with those that it has by now."""
+    parts: Parts = memory.watches[index].parts
+    if parts.roles & 1 << Role.VALUE.value:
+        settle(memory, index, parts.time_s, False)
+        if not is_extra(memory.watches[index], memory.timing[0], parts.time_s):
+            take_value(memory, index, parts.time_s, parts.value)
+    parts.roles = 0
+
+
+@equation
+def _take_part(memory: Memory, index: int, role: int, time_s: float, value: float) -> None:
+    """A fault's code, severity and detail come in any order, and in a table perhaps in rows of their own."""
+    parts: Parts = memory.watches[index].parts
+    if parts.roles & 1 << role:
+        _release(memory, index)
+    parts.roles |= 1 << role
+    if role == Role.VALUE.value:
+        parts.value = value
+        parts.time_s = time_s
+    elif role == Role.SEVERITY.value:
+        parts.mild = value == 1.0
+    else:
+        parts.detail = value
+    if parts.roles == memory.watch_settings[index].roles:
+        _release(memory, index)
 
 
 @lean_kernel
 def take_readings(memory: Memory, readings: TimedReadings, position: int, tick: int) -> int:
     """Take the readings up to those of `tick`. Return the next position."""
-    end = len(readings.row)
-    while position < end and readings.row_tick[readings.row[position]] <= tick:
+    while position < len(readings.row) and readings.row_tick[readings.row[position]] <= tick:
         quantity = readings.quantity[position]
-        is_value = readings.channel[position] % ROLES == Role.VALUE.value
-        if quantity == Quantity.CONTACTOR.value or (quantity == Quantity.CAR_SIGNAL.value and is_value):
-            _take_reading(memory, readings, position, end)
+        if quantity == Quantity.CONTACTOR.value or quantity == Quantity.CAR_SIGNAL.value:
+            time_s = readings.row_us[readings.row[position]] / MICROSECONDS
+            value = readings.value[position]
+            index, role = divmod(readings.channel[position], ROLES)
+            if quantity == Quantity.CONTACTOR.value:
+                _take_part(memory, len(memory.watches) - 1, role, time_s, value)
+            elif memory.watch_settings[index].is_fault or not np.isnan(value):
+                _take_part(memory, index, role, time_s, value)
         position += 1
     return position
 
@@ -76,6 +81,7 @@ def advance(
         timing.now_s = battery.time_s[t]
         timing.corrupt = battery.corrupt[t]
         for index in range(len(memory.watches)):
+            _release(memory, index)
             settle(memory, index, timing.now_s, is_last)
         end_faults(memory, timing.now_s)
         follow_battery(memory, battery, t, first_tick + t)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream.blocks import Array, CarSignal, Layout, State
+from stream.blocks import Array, CarSignal, Layout, Role, State
 from stream.config.pack import Pack
 from stream.health.bounds import resolve_bounds
 from stream.records import UNKNOWN, Record, Records, new_records, view
@@ -29,6 +29,16 @@ class Span(Record):
     latest_s: float = NEVER
 
 
+class Parts(Record):
+    """The readings that belong to one value of a signal, as they arrive."""
+
+    roles: int = 0  # a bit for each Role that has arrived since the last value was taken
+    time_s: float = NEVER  # of the value
+    value: float = UNKNOWN
+    mild: bool = False  # its severity is only a warning's
+    detail: float = UNKNOWN
+
+
 class Watch(Record):
     """One state or fault signal, or the contactor signal."""
 
@@ -40,12 +50,12 @@ class Watch(Record):
     periodic: bool = False  # it is sent over and over, and not only when something happens
     value: float = UNKNOWN  # the value that has passed the debounce
     value_s: float = NEVER  # its latest reading
-    mild: bool = False  # the latest severity is only a warning's
-    detail: float = UNKNOWN  # the latest value of the signal that is quoted with a fault
+    parts: Parts
 
 
 class WatchSettings(Record):
     is_fault: bool = False
+    roles: int = 1 << Role.VALUE  # a bit for each Role that it has
     is_word: bool = False  # each bit is a fault
     mask: int = 0  # the bits that count; 0 for all
     idle: int = 0  # the word while nothing is wrong
@@ -219,6 +229,7 @@ def _watch_settings(signals: tuple[CarSignal, ...]) -> Records:
         settings = view(WatchSettings, records, index)
         settings.is_fault = signal.is_fault
         settings.is_word = signal.first_bit is not None
+        settings.roles |= signal.has_severity << Role.SEVERITY | bool(signal.detail) << Role.DETAIL
         settings.mask = signal.mask
         settings.idle = signal.idle
         settings.first_slot = first_slot

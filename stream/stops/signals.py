@@ -42,8 +42,8 @@ def _renew_fault(fault: CarFault, watch: Watch, timing: Timing, code: float) -> 
         fault.active = True
         fault.is_new = True
         fault.code = code
-        fault.mild = watch.mild
-        fault.detail = watch.detail
+        fault.mild = watch.parts.mild
+        fault.detail = watch.parts.detail
         _set_span(fault.began, watch)
         fault.loaded = timing.now_s - timing.load_s < LOADED_S
         fault.number = timing.faults
@@ -58,7 +58,7 @@ def _slot_of_code(memory: Memory, settings: WatchSettings, watch: Watch) -> int:
     idle = -1
     for slot in range(settings.first_slot, settings.first_slot + settings.slots):
         fault: CarFault = memory.faults[slot]
-        if fault.active and fault.code == watch.arrival.value and fault.mild == watch.mild:
+        if fault.active and fault.code == watch.arrival.value and fault.mild == watch.parts.mild:
             return slot
         if not (fault.active or fault.told) and (idle < 0 or fault.last_s < memory.faults[idle].last_s):
             idle = slot

@@ -74,7 +74,7 @@ def sentences(stop: Stop) -> list[str]:
     """The first says what happened, and what came first."""
     if stop.flowing_a:
         return [
-            f"{stop.signal} says that the contactors opened {_when(stop)}, but {abs(stop.flowing_a):.0f} A "
+            f"{stop.signal} says that the contactors opened {_when(stop)}, but {_amperes(stop.flowing_a)} "
             "still flowed. Check for a welded contactor, and that the pack file reads that signal rightly."
         ]
     rest = (" ".join(_others(stop)), " ".join(_aside(stop)), " ".join(_cells(stop)))
@@ -101,10 +101,14 @@ def load_phrase(current_a: float, loaded: bool) -> str:
     if not loaded:
         return "with next to no current"
     return (
-        f"under a load of {current_a:.3g} A"
+        f"under a load of up to {_amperes(current_a)}"
         if current_a > 0
-        else f"while {-current_a:.3g} A charged the pack"
+        else f"while charging at {_amperes(current_a)}"
     )
+
+
+def _amperes(current_a: float) -> str:
+    return f"{abs(current_a):.{0 if abs(current_a) >= 10 else 1}f} A"
 
 
 def _when(stop: Stop) -> str:
@@ -122,10 +126,10 @@ def _what(stop: Stop) -> str:
         case Seen.LEFT_CLOSED:
             return f"The car stopped saying that its contactors are closed {when} ({stop.signal}), {load}."
         case Seen.LOAD_ENDED:
-            return f"A load of {abs(stop.current_a):.3g} A ended {when}{_CONTACTORS[stop.stayed_closed]}."
+            return f"A load of {_amperes(stop.current_a)} ended {when}{_CONTACTORS[stop.stayed_closed]}."
         case Seen.CURRENT_LOST:
             return f"The current was lost {when}, {load}{_CONTACTORS[stop.stayed_closed]}."
-    return f"The contactors opened {when}, while nothing was logged."
+    return f"The contactors opened {when}, while the battery's signals were missing."
 
 
 def _timed(stop: Stop, marks: Sequence[Mark]) -> str:
@@ -172,9 +176,9 @@ def _others(stop: Stop) -> Iterator[str]:
     """The limits and faults that did not lead."""
     before = [mark for mark in stop.of(Order.BEFORE) if mark not in stop.leading]
     if before:
-        yield f"Then: {_timed(stop, before)}."
+        yield f"Also before the stop: {_timed(stop, before)}."
     if beside := by_rank([mark for mark in stop.of(Order.WITH) if mark not in stop.leading]):
-        lead = "With the stop itself" if stop.of(Order.BEFORE) else "Just after"
+        lead = "With the stop itself" if stop.of(Order.BEFORE) else "Also with the stop, but later"
         yield f"{lead}: {_timed(stop, beside)}."
     if stop.standing:
         yield f"Already standing: {listed_since(stop.standing)}."
@@ -188,7 +192,7 @@ def _aside(stop: Stop) -> Iterator[str]:
     if warnings and stop.abnormal:
         yield f"The car also warned: {_timed(stop, warnings)}."
     if after := stop.of(Order.AFTER):
-        yield f"Only afterwards: {listed([mark.text for mark in after])}."
+        yield f"Only after the stop: {listed([mark.text for mark in after])}."
 
 
 def _cells(stop: Stop) -> Iterator[str]:

@@ -10,7 +10,7 @@ PART.forEach((stop, index) => {
   const groups = [];
   for (const mark of stop.marks) {
     const last = groups.at(-1);
-    if (last && mark.time_s - last.time_s < 0.08 * (range[1] - range[0])) last.to = mark.number;
+    if (last && Math.abs(mark.time_s - last.time_s) < 0.08 * (range[1] - range[0])) last.to = mark.number;
     else groups.push({time_s: mark.time_s, from: mark.number, to: mark.number});
   }
   const annotations = groups.map(({time_s, from, to}) => ({

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -30,14 +31,25 @@ def _codes(text: str, delimiter: str) -> dict[int, str]:
     except csv.Error:
         return {}
     rows = [[" ".join(field.split()) for field in row] for row in rows if any(row)]
-    first = next((at for at, row in enumerate(rows) if _numbers(row) and _texts(row)), None)
-    if first is None:
+    entries = [row for row in rows if _numbers(row) and _texts(row)]
+    if not entries:
         return {}
-    headings = rows[first - 1] if first else []
-    code_at = _column(headings, _CODE_WORDS, _numbers(rows[first]))
-    label_at = _column(headings, _LABEL_WORDS, _texts(rows[first]))
+    headings = next((row for row in rows if _is_heading(row)), [])
+    code_at = _column(headings, _CODE_WORDS, _usual([_numbers(row) for row in entries]))
+    label_at = _column(headings, _LABEL_WORDS, _usual([_texts(row) for row in entries]))
     pairs = [(whole_number(row[code_at]), row[label_at]) for row in rows if len(row) > max(code_at, label_at)]
     return {code: label for code, label in pairs if code is not None and label}
+
+
+def _is_heading(row: Sequence[str]) -> bool:
+    words = {word for field in row for word in fold(field).split("_")}
+    return len(_texts(row)) > 1 and not _numbers(row) and not words.isdisjoint(_CODE_WORDS + _LABEL_WORDS)
+
+
+def _usual(columns: Sequence[Sequence[int]]) -> list[int]:
+    """The columns that are in more than half as many of these lists as the most frequent one."""
+    counts = Counter(at for each in columns for at in each)
+    return sorted(at for at, count in counts.items() if 2 * count > max(counts.values()))
 
 
 def _numbers(row: Sequence[str]) -> list[int]:

@@ -24,6 +24,7 @@ class CarSource(Section):
         if isinstance(value, str):
             return {"signal": value}
         if isinstance(value, dict):
+            value = {str(key).strip().casefold(): each for key, each in value.items()}
             single = [
                 key
                 for key in ("closed", "open", "fault", "ok", "warning")

@@ -72,10 +72,10 @@ class Stops:
         return f"The car {'also ' * (count < self._count)}stopped at {', '.join(texts)}{more}."
 
     def _log_end(self, evidence: Evidence, contactors: Contactors) -> str:
-        if _ends_under_load(evidence):
+        if abs(_final_current_a(evidence)) > evidence.settings.least_load_a:
             return "log ends under load"
         never_closed = contactors.position == Position.OPEN and contactors.closed_s == NEVER
-        return "never closed" if never_closed and evidence.timing.load_s == NEVER else "log ends"
+        return "never closed" if never_closed and evidence.timing.confirmed_load_s == NEVER else "log ends"
 
     def _log_end_sentences(self, evidence: Evidence, contactors: Contactors, ended_by: str) -> list[str]:
         now_s = evidence.timing.now_s
@@ -83,7 +83,7 @@ class Stops:
         if ended_by == "never closed":
             sentences.append("The contactors were never seen closed.")
         elif ended_by == "log ends under load":
-            load = wording.load_phrase(evidence.peak_current_a(now_s - LOAD_AFTER_S, now_s), True)
+            load = wording.load_phrase(_final_current_a(evidence), True)
             sentences.append(f"The log ends {load}, so it does not show how the run ended.")
         elif contactors.engaged:
             sentences.append("The contactors were still closed when last heard of.")
@@ -116,7 +116,7 @@ class Stops:
 
     def _missing(self, evidence: Evidence) -> str | None:
         settings = ["contactor"] * (not self._reads_contactors) + ["faults"] * (not self._reads_faults)
-        if not settings or (evidence.timing.load_s == NEVER and not self._count):
+        if not settings or (evidence.timing.confirmed_load_s == NEVER and not self._count):
             return None
         return f"Telling why the car stopped needs its own signals: set [signals] {' and '.join(settings)}."
 
@@ -130,8 +130,9 @@ def _is_final(stop: Stop, load_s: float) -> bool:
     )
 
 
-def _ends_under_load(evidence: Evidence) -> bool:
-    return evidence.timing.now_s - evidence.timing.load_s < max(LOAD_AFTER_S, evidence.settings.dt_s)
+def _final_current_a(evidence: Evidence) -> float:
+    now_s = evidence.timing.now_s
+    return evidence.peak_current_a(now_s - LOAD_AFTER_S, now_s)
 
 
 def _faults(evidence: Evidence) -> list[Mark]:

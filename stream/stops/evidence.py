@@ -16,6 +16,7 @@ from stream.stops.memory import CarFault, Excess, Limit, Memory, Settings, State
 from stream.stops.naming import fault_aliases, fault_name, is_warning, state_name
 
 FIRST_READINGS_S = 1.0  # a fault that is read this soon after a start or a gap may be much older
+CONFIRMED_S = 60.0  # a load is believed if the voltages have borne one out at most this long before
 BRIEF_EXCESS_S = 0.3  # as for the alarms: a shorter one may be a spike
 
 
@@ -65,8 +66,10 @@ class Evidence:
         return chosen[np.argsort(chosen["time_s"])]
 
     def peak_current_a(self, from_s: float, to_s: float) -> float:
-        """The current of the largest magnitude, or NaN if none is known."""
+        """The current of the largest magnitude. NaN if none is known, or if it may be a sensor's fault."""
         current_a = self.moments(from_s, to_s)["current_a"]
+        if self.timing.confirmed_load_s < from_s - CONFIRMED_S:
+            current_a[abs(current_a) > self.settings.least_load_a] = np.nan
         return float("nan") if np.isnan(current_a).all() else float(current_a[np.nanargmax(abs(current_a))])
 
     def cell_name(self, index: int) -> str:

@@ -2,6 +2,7 @@
 
 from math import isfinite
 from typing import NamedTuple
+from unicodedata import category
 
 from stream.blocks import CarSignal
 from stream.stops.memory import CarFault
@@ -49,7 +50,9 @@ def _source(signal: CarSignal, code: float, labelled: bool) -> str:
 
 
 def _label(signal: CarSignal, value: float) -> str:
-    return signal.labels.get(int(value), "").strip() if value.is_integer() else ""
+    """Without control characters, which could act on a terminal."""
+    label = signal.labels.get(int(value), "") if value.is_integer() else ""
+    return "".join(" " if category(letter) == "Cc" else letter for letter in label).strip()
 
 
 def _number(value: float) -> str:

@@ -127,6 +127,7 @@ def judge_opening(evidence: Evidence, contactors: Contactors, signal: str, perio
     later_a = evidence.moments(time_s + max(LOAD_AFTER_S, settings.dt_s), inf)["current_a"]
     # A BMS that has failed may repeat its last current.
     flows = len(later_a) > 1 and (abs(later_a) > settings.least_load_a).all() and np.ptp(later_a) > 0
+    flows = flows and not isnan(evidence.peak_current_a(time_s + LOAD_AFTER_S, inf))
     if flows and not contactors.said_open:
         return None
     seen = Seen.OPENED if contactors.said_open else Seen.LEFT_CLOSED
@@ -155,7 +156,7 @@ def judge_load_end(evidence: Evidence, contactors: Contactors) -> Stop | None:
         stop = replace(stop, stayed_closed=heard_s > load_s + LOAD_AFTER_S)
     recent_s = load_s - evidence.settings.clear_after_s
     marks = stop.of(Order.BEFORE, Order.WITH)
-    return stop if any(mark.last_s >= recent_s and not mark.brief for mark in marks) else None
+    return stop if stop.loaded and any(mark.last_s >= recent_s and not mark.brief for mark in marks) else None
 
 
 def _stop(

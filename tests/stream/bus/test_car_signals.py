@@ -55,6 +55,7 @@ def test_a_big_endian_word_of_64_bits_loses_none(tmp_path):
     [
         "7,Opening\n0x18,BMS error\n",
         '\ufeffSeverity;DTC code;Origin;Name\r\n4;7;BMS;Opening\r\n1;24;BMS;"BMS error"\r\n;;;\r\n',
+        "Version,3\nCode,Name,Origin\n5,,BMS\n7,Opening,BMS\n24,BMS error,BMS\n",
         "Our codes\n\nMeaning\tID\n Opening \t007\nBMS error\t24.0\n",
     ],
 )

@@ -24,7 +24,7 @@ def test_an_acknowledged_sensor_is_listed_and_a_new_one_still_stands_out(broken)
     first, second = (event.message.split()[1] for event in plain.events if event.kind.startswith("temp"))
     assert f"found in {first}, {second}" in " ".join(describe_sensor_faults(plain.events))
 
-    known = broken.sample(acknowledged={"thermistors": first.lower(), "cell_voltages": 5})
+    known = broken.sample(acknowledged={"thermistors": first.lower(), "cell_voltages": "1, 4-5"})
     (doubt,) = describe_sensor_faults(known.events)
     assert doubt.startswith(f"Thermistor {second} reads")
     thermistors, cells = describe_acknowledged(known.events)

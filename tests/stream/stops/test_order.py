@@ -166,3 +166,11 @@ def test_a_table_gives_the_same_story_with_a_codes_severity_in_a_row_of_its_own(
         ("DTC_Code code 9", "warning"),
     ]
     assert "First came a fault of the car's: DTC_Code code 9 (DTC_Data 5)" in run.text
+
+
+def test_a_current_that_the_voltages_have_not_borne_out_is_no_load(car):
+    rows = script(1.5, load=(0, 0), state={0: IDLE})
+    false = [
+        (t, i, (30 + round(20 * t) % 2).to_bytes(2, "little") if i == 1 else data) for t, i, data in rows
+    ]
+    assert car.run(false).summary["ended_by"] == "never closed"

@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 
 from replay.card.probe import AnyLog, Probe, Prober
@@ -27,6 +28,11 @@ class CardFile:
     def folder(self) -> PurePosixPath:
         return PurePosixPath(self.shown).parent
 
+    @cached_property
+    def shape(self) -> str:
+        """A logger numbers its files, so their names differ only in their digits."""
+        return _digits_alike(self.plain_name)
+
     @property
     def plain_name(self) -> str:
         """Its name in lower case, without the ending of its compression."""
@@ -42,7 +48,7 @@ def find_leftovers(files: Sequence[CardFile], prober: Prober) -> dict[CardFile, 
     reasons |= dict(_derived([log for log in logs if log not in reasons]))
     logs = [log for log in logs if log not in reasons]
     endings = {Path(log.plain_name).suffix for log in logs}
-    shapes = {_shape(log) for log in logs}
+    shapes = {log.shape for log in logs}
     stems = {Path(log.plain_name).stem for log in logs}
     for file in files:
         probe = file.probe
@@ -50,17 +56,12 @@ def find_leftovers(files: Sequence[CardFile], prober: Prober) -> dict[CardFile, 
             continue
         if not probe.problem or NOTHING_RECORDED in probe.problem:
             name = Path(file.plain_name)
-            if _shape(file) not in shapes and (name.suffix not in endings or len(name.suffixes) > 1):
+            if file.shape not in shapes and (name.suffix not in endings or len(name.suffixes) > 1):
                 reasons[file] = "it is empty, and is not named like the logs."
-        elif _shape(file) not in shapes:  # else it is a damaged session, which gets a row
+        elif file.shape not in shapes:  # else it is a damaged session, which gets a row
             is_named_after_log = not probe.opens and stems.intersection(_stems(file))
             reasons[file] = NAMED_AFTER_LOG if is_named_after_log else probe.problem
     return reasons
-
-
-def _shape(file: CardFile) -> str:
-    """A logger numbers its files, so their names differ only in their digits."""
-    return _digits_alike(file.plain_name)
 
 
 def _stems(file: CardFile) -> list[str]:
@@ -121,7 +122,7 @@ def _derived(logs: Sequence[CardFile]) -> Iterator[tuple[CardFile, str]]:
             yield log, f"it is a decoded table of {same.shown}, which is counted once."
         elif probe.is_table or not probe.voltages:
             namesakes = [each for stem in _stems(log) for each in by_stem.get(stem, ())]
-            if origin := _source_of(log, [each for each in namesakes if _shape(each) != _shape(log)]):
+            if origin := _source_of(log, [each for each in namesakes if each.shape != log.shape]):
                 yield log, f"by its name and its times it was made from {origin.shown}."
 
 

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 from replay.files import kinds
 from replay.files.draft import PREFIX
+from replay.report.page import SCRIPT, SCRIPT_NAME
+from replay.run.outputs import CSV_FILES, EXPORT_FILES, RUN_FILES, TRUTH_NAME
 from stream.errors import InputError
 
 JOURNAL_FOLDER = ".packlens"
@@ -19,12 +21,20 @@ _NOT_LOGS = {
     *(".dbc", ".toml", ".ini", ".bak", ".tmp", ".state", ".json", ".jsonl", ".py", ".js"),
     *(".md", ".html", ".pdf", ".docx", ".pptx", ".png", ".jpg", ".jpeg", ".heic", ".mp4", ".mov"),
 }
-# A folder with one of these is an output folder, in which the names below are ours. It may hold logs too.
-_OUTPUT_MARKS = {"summary.json": kinds.SUMMARY, "health.json": kinds.HEALTH, "runs.csv": kinds.RUNS_CSV}
-_OUTPUT_NAME = re.compile(
-    r"(cells|pack|sensors|truth|history|laps|runs)\.(parquet|csv)|export(-motec)?\.\w+|packlens\.js|"
-    r"(summary|evidence|health)\.json|events\.jsonl|(report|history|index)\.html"
-)
+# Outputs may lie among the logs. A file is one only if its content is of that kind too.
+_OUTPUTS = {
+    **RUN_FILES,
+    **CSV_FILES,
+    **EXPORT_FILES,
+    TRUTH_NAME: kinds.DEMO_TRUTH,
+    SCRIPT_NAME: SCRIPT,
+    "index.html": kinds.PAGE,
+    "runs.csv": kinds.RUNS_CSV,
+    "history.html": kinds.PAGE,
+    "history.csv": kinds.HISTORY_CSV,
+    "history.parquet": kinds.HISTORY_TABLE,
+    "health.json": kinds.HEALTH,
+}
 
 
 class Entry(NamedTuple):
@@ -91,29 +101,25 @@ def _entries(folder: Entry, listing: Listing, entered: set[Path]) -> list[Entry]
         raise InputError(
             f"{folder.path}: this folder cannot be read ({error.strerror}). Check its name and permissions."
         ) from error
-    holds_outputs = _holds_outputs(paths)
     entries = []
     for path in paths:
         shown = f"{folder.shown}/{path.name}" if folder.shown else path.name
-        if reason := _why_no_log(path, holds_outputs):
+        if reason := _why_no_log(path):
             listing.passed_over.append(PassedOver(shown, reason))
         else:
             entries.append(Entry(path, shown))
     return entries[::-1]
 
 
-def _holds_outputs(paths: list[Path]) -> bool:
-    for path in paths:
-        with suppress(OSError):
-            if path.name in _OUTPUT_MARKS and path.is_file() and _OUTPUT_MARKS[path.name].matches(path):
-                return True
+def _is_output(path: Path) -> bool:
+    with suppress(OSError):
+        return path.name in _OUTPUTS and path.is_file() and _OUTPUTS[path.name].matches(path)
     return False
 
 
-def _why_no_log(path: Path, among_outputs: bool) -> str | None:
+def _why_no_log(path: Path) -> str | None:
     name = path.name
-    is_ours = name == JOURNAL_FOLDER or name.startswith(PREFIX)
-    if is_ours or (among_outputs and _OUTPUT_NAME.fullmatch(name)):
+    if name == JOURNAL_FOLDER or name.startswith(PREFIX) or _is_output(path):
         return OWN_OUTPUT
     if name.startswith(".") or name.casefold() in _SYSTEM_NAMES:
         return "it is hidden, or belongs to the file system."

@@ -156,7 +156,7 @@ def _totals(rows: Sequence[Row]) -> Iterator[str]:
             km = total(measured, "distance_km") if kind == DRIVE else None
             over = f" over {km:.2f} km" if km and all(row.figures["distance_km"] for row in measured) else ""
             sentences.append(f"{counted(len(measured), kind)} {verb} {kwh:z.3f} kWh and {ah:z.3f} Ah{over}.")
-        if lost := [row for row in own if row not in measured]:
+        if lost := [row for row in own if row.figures["energy_kwh"] is None]:
             sentences.append(f"The current was lost in {_names(lost)}, which no total includes.")
         if sentences:
             yield " ".join(sentences)
@@ -209,4 +209,7 @@ def _notes(rows: Sequence[Row]) -> list[str]:
                 general[note] = None
             elif row not in runs.setdefault(note.removeprefix(prefix), [])[-1:]:
                 runs[note.removeprefix(prefix)].append(row)
+    if torn := [row for row in rows if row.summary["skipped_lines"]]:
+        lines = sum(row.summary["skipped_lines"] for row in torn)
+        general[f"{_names(torn)}: skipped {counted(lines, 'torn or garbled line')}."] = None
     return [*general, *(f"{_names(own)}: {note}" for note, own in runs.items())]

@@ -98,7 +98,7 @@ def empty_row(session: Session, run: str, reason: str) -> Row:
         start_s=first.first_s if first.dated else None,
         clock_s=None if first.dated else first.first_s,
         duration_s=None if first.first_s is None else session.files[-1].probe.last_s - first.first_s,
-        note=reason,
+        note=" ".join(reason.split()),
     )
 
 

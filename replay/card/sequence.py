@@ -73,9 +73,13 @@ class Sequencer:
 
     def check(self, inputs: Sequence[Path]) -> None:
         """Raise InputError if a file that must be kept is in the way of a session's."""
+        # Each session is checked only against the inputs in its own folder, as a card may have thousands.
+        by_identity = {_identity(path): path for path in inputs}
         for session in self._card.sessions:
             if session.has_voltages and self._earlier_summary(session) is None:
-                replay_draft(self._out_of(session.name), self._options.csv, inputs).check()
+                folder = self._out_of(session.name)
+                own = [by_identity[each] for each in map(_identity, folder.glob("*")) if each in by_identity]
+                replay_draft(folder, self._options.csv, own).check()
 
     def replay(
         self,
@@ -255,6 +259,13 @@ class Sequencer:
                     pass
                 with suppress(OSError):
                     folder.rmdir()
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_dev, status.st_ino
+    return None
 
 
 def _summary_with_key(folder: Path, key: str) -> dict[str, Any] | None:

@@ -17,10 +17,10 @@ from stream.columns import MEASURED_COLUMNS
 GROUP_VALUES = 1_000_000  # small blocks are gathered into row groups of at least this size
 SENSOR_NAMES_KEY = "packlens.sensors"  # in the sensor table's metadata, as a JSON list
 # Measurements keep every digit. The cells' estimates are rounded to so many significant bits, which is to
-# within 4 parts in a million, and their standard deviations to within 3 in 10,000. Further digits are noise
+# within 8 parts in a million, and their standard deviations to within 5 in 10,000. Further digits are noise
 # that does not compress.
-ESTIMATE_BITS = 18
-STD_BITS = 12
+ESTIMATE_BITS = 17
+STD_BITS = 11
 _SINGLE_BITS = 24
 _FULL_PRECISION = ("time_s", *MEASURED_COLUMNS)
 _DICTIONARY_ENCODED = ("cell", "flags", *MEASURED_COLUMNS)  # they have few distinct values

@@ -1,5 +1,6 @@
 """A card replayed with one call: its table, page and terminal, and what a second replay does."""
 
+import gzip
 import re
 import shutil
 from dataclasses import replace
@@ -149,8 +150,9 @@ def test_an_interrupted_replay_goes_on_where_it_stopped(day, again, tmp_path):
 def test_outputs_inside_the_card_neither_hide_a_log_nor_become_one(day, again, tmp_path, inner):
     out = tmp_path / "card" / inner
     again(out, Options(csv=True))
+    (tmp_path / "card" / "pack.csv").write_text("the team's own, and no log")
     done = replay_folder(tmp_path / "card", load_pack(day[0] / "pack.toml"), out, Options(csv=True))
-    assert (done.kept, done.passed_over) == (4, [])
+    assert (done.kept, [each.shown for each in done.passed_over]) == (4, ["pack.csv"])
     assert read_rows(out) == read_rows(day[0] / "out")
 
 
@@ -167,6 +169,16 @@ def test_a_run_that_is_renamed_or_has_grown_is_counted_once(day, again, tmp_path
         each.run for each, out in zip(ledger.records, ledger.left_out(ledger.records), strict=True) if not out
     ]
     assert counted == [MARKUP, "LOGS1", "LOGS2", "LOGS4-LOGS0", "LOGS4-LOGS1"]
+
+
+def test_a_damaged_session_stops_no_other_and_a_torn_one_is_named(day, tmp_path):
+    whole = write_log(tmp_path / "card" / "2.log", frames(driving))
+    (tmp_path / "card" / "1.log").write_bytes(b"SQLite format 3\0" + bytes(range(256)))
+    whole.write_bytes(gzip.compress(whole.read_bytes())[:1500])
+    done = replay_folder(tmp_path / "card", load_pack(day[0] / "pack.toml"), tmp_path / "out", Options())
+    assert [row.kind for row in done.rows] == ["no_data", "drive"] and "2: skipped" in done.overview.notes[0]
+    with pytest.raises(packlens.InputError, match=r"1\.log: .* damaged"):
+        done.raise_if_failed()
 
 
 def test_a_folder_of_another_cars_frames_is_bad_input_and_still_gets_its_rows(day, tmp_path):

@@ -11,8 +11,8 @@ from replay.run.tables import ESTIMATE_BITS, STD_BITS, rounded
 @given(st.floats(1e-20, 1e20), st.sampled_from([-1.0, 1.0]))
 def test_rounding_stays_within_the_stated_share(size, sign):
     value = np.array([sign * size])
-    assert abs(rounded(value, ESTIMATE_BITS)[0] / value[0] - 1) < 4e-6
-    assert abs(rounded(value, STD_BITS)[0] / value[0] - 1) < 3e-4
+    assert abs(rounded(value, ESTIMATE_BITS)[0] / value[0] - 1) < 8e-6
+    assert abs(rounded(value, STD_BITS)[0] / value[0] - 1) < 5e-4
 
 
 def test_rounding_keeps_the_ends_of_a_fraction_and_what_is_unknown():

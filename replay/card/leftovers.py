@@ -121,9 +121,18 @@ def _derived(logs: Sequence[CardFile]) -> Iterator[tuple[CardFile, str]]:
         if same and abs(same.probe.duration_s - probe.duration_s) < SAME_SPAN_S:
             yield log, f"it is a decoded table of {same.shown}, which is counted once."
         elif probe.is_table or not probe.voltages:
-            namesakes = [each for stem in _stems(log) for each in by_stem.get(stem, ())]
-            if origin := _source_of(log, [each for each in namesakes if each.shape != log.shape]):
+            namesakes = [
+                each for stem in _stems(log) for each in by_stem.get(stem, ()) if each.shape != log.shape
+            ]
+            if origin := _source_of(log, namesakes):
                 yield log, f"by its name and its times it was made from {origin.shown}."
+            elif not probe.voltages and any(_has_added_ending(log, each) for each in namesakes):
+                yield log, "it has no cell voltage, and is named as a parser names what it makes from a log."
+
+
+def _has_added_ending(file: CardFile, log: CardFile) -> bool:
+    """As LOGS0.skipped.txt has, beside LOGS0.TXT. Its own log may no longer be on the card."""
+    return Path(file.plain_name).stem.startswith(f"{Path(log.plain_name).stem}.")
 
 
 def _source_of(log: CardFile, namesakes: Sequence[CardFile]) -> CardFile | None:

@@ -102,7 +102,8 @@ def test_an_input_is_never_replaced_even_if_packlens_wrote_it(out, link):
     assert "one of the inputs" in run(f"replay {log} --pack one.toml --out out --csv", status=2).stderr
     assert contents(out) == before
     run(f"replay {log} --pack one.toml --out out")
-    assert (set(contents(out)), contents(out)["pack.csv"]) == ({*RUN_FILES, "pack.csv"}, before["pack.csv"])
+    names = {*RUN_FILES, "pack.csv"} - {"sensors.parquet"}  # that pack has no thermistors
+    assert (set(contents(out)), contents(out)["pack.csv"]) == (names, before["pack.csv"])
 
 
 def test_fit_refuses_to_write_over_the_cell_that_it_starts_from(out):
@@ -119,6 +120,7 @@ def test_a_second_replay_leaves_none_of_the_first_ones_files_and_all_of_the_user
     assert set(contents(out)) == {*RUN_FILES, "cells.csv", "truth.parquet"}
     run(SEASON)
     history = {"history.html", "history.csv", "history.parquet", "health.json"}
+    history |= {"index.html", "runs.csv", "packlens.js", ".packlens"}
     assert {path.name for path in out.iterdir()} == {
         "first",
         "second",

@@ -25,9 +25,11 @@ def demo(
     web: options.WebOption = None,
 ) -> None:
     """Simulate an endurance and replay it. Needs no car and no server."""
+    web = options.checked_web(web, paced=speed is not None)
+
     from replay.simulate.show import show_demo
 
-    servers = {"mqtt": mqtt, "influx": influx, "web": options.checked_web(web, paced=speed is not None)}
+    servers = {"mqtt": mqtt, "influx": influx, "web": web}
     places = {"influx_database": influx_database, "influx_org": influx_org, "influx_bucket": influx_bucket}
     show_demo(
         out,

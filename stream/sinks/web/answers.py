@@ -18,7 +18,7 @@ from stream.sinks.display.links import links
 from stream.sinks.display.scene import Scene
 from stream.sinks.web.trail import Trail
 
-SHARED_S = 0.25  # clients that ask within this time get the same figures, which are derived once
+SHARED_S = 0.4  # clients that ask within this time get the same figures, which are derived once
 SHOWN_EVENTS = 30
 
 

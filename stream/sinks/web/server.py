@@ -4,6 +4,7 @@ import asyncio
 import gzip
 import socket
 import time
+import zlib
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from logging import CRITICAL, Logger
@@ -14,8 +15,9 @@ from aiohttp import ClientError, ClientSession, ClientTimeout, web
 from stream.sinks.web.document import Document
 
 IDLE_S = 8.0  # without a whole answer, after which a client loses its place; the page asks twice a second
-PAUSE_S = 0.05  # after each answer, which bounds the time that one connection can take from the ticks
+PAUSE_S = 0.05  # between two answers, which bounds the time that one connection can take from the ticks
 SEND_BUFFER_BYTES = 32_768  # holds any answer; by default megabytes could wait for a stalled client
+SMALL_GZIP = 16 + 11  # zlib's wbits for gzip with a 2 kB window, which is quicker to set up
 ASKING_S = 2.0
 FULL = (
     b"HTTP/1.1 503 Service Unavailable\r\nContent-Type: text/plain\r\nRefresh: 5\r\nRetry-After: 5\r\n"
@@ -85,14 +87,14 @@ class Server:
             self._turned_away.pop().abort()
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        response = self._respond(request)
-        await response.prepare(request)
-        await response.write_eof()
         transport = request.transport
-        if transport in self._answered_s and not transport.get_write_buffer_size():
-            self._answered_s[transport] = time.monotonic()
-        await asyncio.sleep(PAUSE_S)
-        return response
+        if transport in self._answered_s:
+            if time.monotonic() - self._answered_s[transport] < PAUSE_S:
+                await asyncio.sleep(PAUSE_S)
+            # A client that has not taken the last answer makes no progress.
+            if transport in self._answered_s and not transport.get_write_buffer_size():
+                self._answered_s[transport] = time.monotonic()
+        return self._respond(request)
 
     def _respond(self, request: web.BaseRequest) -> web.Response:
         if request.method not in ("GET", "HEAD"):
@@ -111,7 +113,7 @@ class Server:
             return web.Response(status=404, text="The live page is at /.\n")
         if "gzip" in request.headers.get("Accept-Encoding", ""):
             headers["Content-Encoding"] = "gzip"
-            body = self._compressed_html if request.path == "/" else gzip.compress(body, compresslevel=1)
+            body = self._compressed_html if request.path == "/" else zlib.compress(body, 1, SMALL_GZIP)
         return web.Response(body=body, content_type=kind, charset="utf-8", headers=headers)
 
 

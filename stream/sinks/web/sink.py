@@ -17,7 +17,7 @@ from stream.worker import Worker, wait_for
 
 RETRY_S = 2.0  # for a port that is in use, or an address that the Wi-Fi has yet to bring
 SWEEP_S = 1.0
-FAREWELL_S = 0.9  # so that each open page asks once more, and learns that this is an orderly end
+FAREWELL_S = 1.5  # so that each open page asks once more, and learns that this is an orderly end
 
 
 class WebSink(Sink):

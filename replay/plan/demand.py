@@ -57,6 +57,7 @@ class Demand(NamedTuple):
 class _PointMass(NamedTuple):
     inertia_kg: float
     drag_per_m: float
+    rolling_m_s2: float
     loss_s: float
     force_n: float
 
@@ -90,7 +91,11 @@ def demand_of(course: Course, car: Car | None, setting: Setting, pace: float = 1
     )
     if car is not None:
         mass = _PointMass(
-            float(car.inertia_kg), float(car.drag_per_m), float(car.loss_s), pace**2 * car.force_n
+            float(car.inertia_kg),
+            float(car.drag_per_m),
+            float(car.rolling_m_s2),
+            float(car.loss_s),
+            pace**2 * car.force_n,
         )
         speed_m_s = np.maximum(pace * course.speed_m_s, CRAWLING_M_S)
         braked = pace**2 * _braked_m2_s2(course, car)
@@ -123,7 +128,7 @@ def _braked_m2_s2(course: Course, car: Car) -> Array:
     sharpened = maximum_filter1d(slowed, ahead + 1, origin=-((ahead + 1) // 2))
     weight = np.maximum(sharpened, 0.0) * (lifted & (corner > 0))
     total = np.maximum(np.bincount(corner, slowed + driven), 0.0)
-    return weight * np.nan_to_num(ratio(total, np.bincount(corner, weight)))[corner]
+    return weight * np.nan_to_num(ratio(total, np.bincount(corner, weight).astype(float)))[corner]
 
 
 @lean_kernel
@@ -140,11 +145,17 @@ def _drive(
     Energies are for each unit of mass.
     """
     shortfall = 0.0  # of v²/2
+    corner_m_s = 0.0  # the lowest logged speed since the shortfall began
     for t in range(len(logged_m_s)):
         logged_w = demand.power_w[t]
         logged_s = demand.dt_s[t]
         step_m = logged_m_s[t] * logged_s
-        shortfall = min(shortfall, 0.5 * (logged_m_s[t] ** 2 - CRAWLING_M_S**2))
+        # The car is never slower than it left the corner, unless the cap cannot hold that speed.
+        # Otherwise a GPS speed that falls without braking would bring it to a halt.
+        corner_m_s = min(corner_m_s, logged_m_s[t]) if shortfall > 0.0 else logged_m_s[t]
+        held_m_s = cap_w / car.inertia_kg / (car.drag_per_m * corner_m_s**2 + car.rolling_m_s2)
+        least_m_s = max(min(corner_m_s, held_m_s), CRAWLING_M_S)
+        shortfall = min(shortfall, 0.5 * (logged_m_s[t] ** 2 - least_m_s**2))
         speed_m_s = np.sqrt(logged_m_s[t] ** 2 - 2.0 * shortfall)
         dt_s = step_m / speed_m_s
         power_w = logged_w

@@ -8,9 +8,10 @@ import numpy as np
 
 from replay.plan.car import Car, aligned, fit_car
 from replay.plan.demand import Course
-from replay.plan.laps import GENTLEST_C_RATE, SLOWEST_M_S, Selection, is_racing, select_laps
+from replay.plan.laps import GENTLEST_C_RATE, SLOWEST_M_S, Selection, select_laps
 from replay.plan.reading import TestDay
 from replay.plan.request import Request
+from replay.plan.speed_unit import KMH_PER_M_S, WRONG_UNIT_REMEDY, evidence_of_wrong_unit
 from replay.plan.stints import Stint, find_stints, has_speed_signal
 from stream.blocks import Quantity
 from stream.health.bounds import DRIVER_CHANGE_S, SHORTEST_ENDURANCE_S
@@ -20,13 +21,7 @@ from stream.run_time import format_run_time
 
 NEEDED_S = 180.0  # three laps or so: the fewest that show how laps scatter
 LONGEST_TICK_S = 1.0  # a longer one hides the peaks
-KMH_PER_M_S = 3.6
 USUAL_SPEED_KMH = 50.0  # an endurance course is laid out for about this
-FASTEST_M_S = 55.0  # no student car reaches it on a course
-SHORTEST_RANGE_KM = 7.0  # the smallest pack lasts longer, flat out
-# A fitted mass outside both of these ranges comes from a speed in the wrong unit.
-PLAUSIBLE_KG = (160.0, 550.0)
-PLAUSIBLE_KG_PER_KWH = (22.0, 95.0)
 DRIVERS_STD = PACE_STD / sqrt(2)  # the live forecast's allowance for another driver, for each of two
 LEAST_REGENERATION_SHARE = 0.005  # of the energy drawn; less is a sensor's offset or noise
 
@@ -88,7 +83,8 @@ def study_driving(day: TestDay, request: Request, capacity_ah: float, full_wh: f
         loaded = [stint for stint in timed if stint.power_w.mean() >= GENTLEST_C_RATE * full_wh]
         counted = not any(map(has_speed_signal, day.runs))
         car = fit_car(loaded) if loaded and not counted else None
-        _check_speed(loaded, car, full_wh)
+        if evidence := evidence_of_wrong_unit(day.runs, loaded, car, full_wh):
+            raise CannotPlanError(f"The speed cannot be right: {evidence}.", WRONG_UNIT_REMEDY)
         stints = [aligned(stint, car.lag_s) for stint in timed] if car else timed
         problem = None
         if counted:
@@ -110,32 +106,6 @@ def study_driving(day: TestDay, request: Request, capacity_ah: float, full_wh: f
     regenerates = regenerated_w.sum() > LEAST_REGENERATION_SHARE * course.power_w.sum()
     regeneration_w = float(regenerated_w.max()) if regenerates else 0.0
     return Driving(selection, course, car, distance, problem, regeneration_w, _pace_std(selection.laps))
-
-
-def _check_speed(stints: list[Stint], car: Car | None, full_wh: float) -> None:
-    """A speed in the wrong unit would make every distance wrong, and nothing else would show it."""
-    if not stints:
-        return
-    top_m_s = float(np.quantile(np.concatenate([stint.speed_m_s for stint in stints]), 0.99))
-    evidence = f"it reaches {KMH_PER_M_S * top_m_s:.0f} km/h"
-    wrong = top_m_s > FASTEST_M_S or not any(is_racing(stint, full_wh) for stint in stints)
-    drawn_wh = sum(stint.power_w.sum() * stint.dt_s for stint in stints) / 3600.0
-    range_km = sum(stint.speed_m_s.sum() * stint.dt_s for stint in stints) / 1000.0 * full_wh / drawn_wh
-    if range_km < SHORTEST_RANGE_KM:
-        wrong = True
-        evidence += f", and a whole charge would last {range_km:.1f} km"
-    elif car is not None:
-        kg_per_kwh = 1000.0 * car.mass_kg / full_wh
-        usual_mass = PLAUSIBLE_KG[0] <= car.mass_kg <= PLAUSIBLE_KG[1]
-        wrong |= not (usual_mass or PLAUSIBLE_KG_PER_KWH[0] <= kg_per_kwh <= PLAUSIBLE_KG_PER_KWH[1])
-        evidence += f", and with the logged power the car would weigh {car.mass_kg:.0f} kg"
-    if wrong:
-        raise CannotPlanError(
-            f"The speed cannot be right: {evidence}.",
-            'Check its unit in the pack file, as in speed = { signal = "NAME", unit = "km/h" }, and the '
-            "current's scale. Use GPS or an undriven wheel. Without [signals] speed, a plan gives only a "
-            "bound.",
-        )
 
 
 def _too_little(day: TestDay, selection: Selection, capacity_ah: float, full_wh: float) -> list[str]:

@@ -50,7 +50,7 @@ def select_laps(stints: Sequence[Stint], full_wh: float, needed_s: float) -> Sel
     flying = _total_s(laps) >= max(needed_s, LEAST_FLYING_SHARE * _total_s(stints))
     if not flying:
         laps = [section for stint in stints for section in _sections(stint)]
-    racing = [lap for lap in laps if is_racing(lap, full_wh)]
+    racing = [lap for lap in laps if _is_racing(lap, full_wh)]
     uncapped, peak_w = _under_highest_cap(racing, needed_s)
     quick = _at_race_pace(uncapped, flying)
     return Selection(
@@ -63,7 +63,7 @@ def select_laps(stints: Sequence[Stint], full_wh: float, needed_s: float) -> Sel
     )
 
 
-def is_racing(lap: Stint, full_wh: float) -> bool:
+def _is_racing(lap: Stint, full_wh: float) -> bool:
     """A charge, a car on stands and a walk round the paddock are not."""
     return lap.power_w.mean() >= GENTLEST_C_RATE * full_wh and not lap.speed_m_s.mean() < SLOWEST_M_S
 

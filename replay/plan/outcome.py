@@ -34,6 +34,7 @@ UNSEEN_SHORTFALL = (0.35, 0.025)
 GIVEN_AMBIENT_STD_K = 1.0
 LOGGED_AMBIENT_STD_K = 4.0  # the race is on another day
 HEAT_STD = 0.04  # as a share: the heat changes with SOC and temperature
+ADDED_REGENERATION_STD = 0.4  # of what regeneration would save in a car that logged none
 CATCH_UP_STD = 0.03  # of what a cap saves; a driver who does not catch up saves more
 
 
@@ -208,6 +209,9 @@ def _usage_factors(
         of_car = np.minimum(uncapped, most) * rng.random(DRAWS)
     else:
         changes = [change(demand_of(course, variant, setting)) for variant in car.variants]
+        if setting.added_regeneration:
+            without = demand_of(course, car, setting._replace(regeneration_w=0.0))
+            changes.append(ADDED_REGENERATION_STD * change(without))
         of_car = np.hstack([*changes, CATCH_UP_STD * uncapped]) @ rng.normal(size=(len(changes) + 1, DRAWS))
     return {
         "pace": np.exp(np.where(pace > 0.0, pace * faster, -pace * slower)),

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from replay.plan.demand import Course, demand_of
-from replay.plan.driving import KMH_PER_M_S
 from replay.plan.outcome import Outcome
+from replay.plan.speed_unit import KMH_PER_M_S
 from replay.plan.sweep import Plan
 from replay.plan.wording import SOURCES, chance_text, kw_text, regeneration_text, time_lost_s
 from replay.report.page import COLOURS, Figure, Section
@@ -82,8 +82,8 @@ def _sweep_section(plan: Plan, sweep: list[Outcome]) -> Section:
             [
                 kw_text(outcome.setting.cap_w) + " ◀" * (outcome is plan.recommended),
                 chance_text(outcome.chance).replace("over ", ">").replace("under ", "<"),
-                plus_minus(outcome.margin_kwh, outcome.margin_std_kwh, digits, sign=True),
-                plus_minus(outcome.hottest_c, outcome.hottest_std_c, 0),
+                plus_minus(outcome.margin_kwh, outcome.margin_std_kwh, digits, sign=True).replace(" ", ""),
+                plus_minus(outcome.hottest_c, outcome.hottest_std_c, 0).replace(" ", ""),
                 plus_minus(time_lost_s(plan, outcome), None, 0),
                 plus_minus(outcome.energy_kwh, None, digits),
                 plus_minus(outcome.cut_off_m / 1000, None, 1),
@@ -122,7 +122,13 @@ def _rule(axis: str, value: float, label: str) -> dict[str, Any]:
         f"{other}0": 0,
         f"{other}1": 1,
         "line": {"color": GREY, "dash": "dash", "width": 1},
-        "label": {"text": label, "textposition": "end", "font": {"size": 11}},
+        "label": {
+            "text": label,
+            "textposition": "end",
+            "textangle": 0,
+            "yanchor": "top",
+            "font": {"size": 11},
+        },
     }
 
 
@@ -156,7 +162,8 @@ def _race_figures(plan: Plan) -> list[Figure]:
     def along_race(title: str, field: str, offset: float, limit: dict[str, Any]) -> Figure:
         traces = []
         for outcome, colour in shown:
-            periods = outcome.periods[: np.searchsorted(outcome.periods["end_m"], outcome.cut_off_m) + 1]
+            above = np.minimum.accumulate(outcome.periods["lowest_v"]) > basis.bounds.min_v
+            periods = outcome.periods[: above.sum() + 1]
             values = np.minimum.accumulate(periods[field]) if field == "lowest_v" else periods[field]
             name = kw_text(outcome.setting.cap_w)
             traces.append(_line(periods["end_m"] / 1000, values + offset, name, colour))

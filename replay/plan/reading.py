@@ -28,7 +28,15 @@ from stream.storage.state import FILE_NAME, StateStore
 
 ESTIMATOR = "adaptive"  # the one that states the uncertainty of all that it learns
 HIGHEST_RATE_HZ = 10.0  # a faster tick adds work, and nothing that a cell or a car would notice
-PACK_COLUMNS = ("power_kw", "temperature_max_c", "soc", "soc_median", "soc_mismatch_std")
+PACK_COLUMNS = (
+    "power_kw",
+    "temperature_max_c",
+    "soc",
+    "soc_median",
+    "soc_mismatch_std",
+    "latitude_deg",
+    "longitude_deg",
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,8 @@ class Logged:
     after_break: Mask  # the tick does not carry on from the one before
     speed_m_s: Array
     odometer_m: Array
+    latitude_deg: Array
+    longitude_deg: Array
     lap: Integers  # the flying lap's number; 0 outside one
     hottest_c: Array
     mean_c: Array  # the cells'; the assumed temperature without a sensor
@@ -178,6 +188,8 @@ def _replay(name: str, run: Run) -> tuple[Logged, list[Event]]:
         after_break=session.after_break,
         speed_m_s=columns["speed_m_s"],
         odometer_m=columns["odometer_m"],
+        latitude_deg=columns["latitude_deg"],
+        longitude_deg=columns["longitude_deg"],
         lap=_flying_laps(run, columns["time_s"]),
         hottest_c=columns["temperature_max_c"],
         mean_c=session.temperature_c,

@@ -11,7 +11,7 @@ from replay.plan.demand import Setting
 from replay.plan.outcome import Outcome, Simulator
 from stream.estimators.learned import Learned
 
-SHOWN_CAPS = 8  # at most, in round steps
+FEWEST_CAPS = 5  # in round steps up to the highest
 SAFE_CHANCE = 0.99
 RESOLUTION = 0.02  # a cap is a round figure, in steps of at most this share of it
 LOWEST_CAP_SHARE = 0.3  # of the logged mean power; below that the car is no longer racing
@@ -108,7 +108,7 @@ def _round_caps_w(basis: Basis) -> list[float]:
     top_w = _round_down(basis.top_w)
     share = LOWEST_CAP_SHARE if basis.driving.car else LOWEST_CLIPPED_SHARE
     lowest_w = min(_round_down(share * float(basis.driving.course.power_w.mean())), top_w)
-    step_w = _round_step(2.0 * top_w / SHOWN_CAPS)
+    step_w = _round_step(top_w / FEWEST_CAPS)
     between_w = step_w * np.arange(1, top_w / step_w - 0.25)
     return sorted({top_w, lowest_w, *between_w[between_w > lowest_w + 0.25 * step_w].tolist()}, reverse=True)
 

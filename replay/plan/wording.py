@@ -21,6 +21,7 @@ UNMEASURED_CAPACITY_STD = 0.05  # the estimator's prior is twice this
 UNSTEADY_PACE_STD = 0.08
 NEARLY_FULL_SOC = 0.95
 SLOW_KMH = 35.0  # well below any endurance's mean speed
+FAST_KMH = 70.0  # and well above
 FAR_BELOW_SHARE = 0.5  # of the logged peak: a cap this low changes how a car is driven
 SOURCES = {
     "pace": "the drivers' pace",
@@ -231,6 +232,11 @@ def cautions(plan: Plan) -> Iterator[str]:
             f"These laps average only {driving.mean_speed_kmh:.0f} km/h. A race at full pace takes more "
             "energy: "
             "plan again from laps driven as in the race."
+        )
+    if driving.distance is Distance.SPEED and driving.mean_speed_kmh > FAST_KMH:
+        yield (
+            f"These laps average {driving.mean_speed_kmh:.0f} km/h, which is more than an endurance course "
+            "allows. Check the speed's unit, and that the race's track is like this one."
         )
     if driving.distance is Distance.USUAL_SPEED:
         yield (

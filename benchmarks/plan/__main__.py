@@ -20,41 +20,44 @@ from benchmarks.plan.cars import RACE_KM, random_car
 from benchmarks.plan.endurance import plan_from_first_stint, really_raced
 from benchmarks.plan.simulated import START_SOC, TRIED_CAPS_W, log_test_day, race, write_log, write_pack
 from replay.plan.command import write_plan
-from replay.plan.request import Request
+from replay.plan.request import DEFAULT_CONFIDENCE, Request
 from replay.simulate.demo import LOG_NAME, PACK_NAME, write_demo
 from replay.simulate.endurance import Scenario
 
+CONFIDENCES = (DEFAULT_CONFIDENCE, 0.9)
 GOOD_SHARE = 0.9  # of the best cap
 
 
 def simulated(first_seed: int, cars: int) -> None:
-    finished = []
-    shares = []
-    print("seed  best cap  recommended  share  finished  chance  best cap set by")
-    for seed in range(first_seed, first_seed + cars):
+    finished = np.zeros((cars, len(CONFIDENCES)), bool)
+    shares = np.zeros(finished.shape)
+    print("seed  best cap  set by    ", *(f"at {confidence:.0%}     " for confidence in CONFIDENCES))
+    for row, seed in enumerate(range(first_seed, first_seed + cars)):
         car = random_car(seed)
         with TemporaryDirectory() as name:
             folder = Path(name)
             pack = write_pack(car, folder)
             log = write_log(folder / "day.parquet", log_test_day(car, pack))
-            request = Request(RACE_KM, START_SOC, car.race_ambient_c)
-            advice = write_plan([log], pack, request, folder).document["recommended"]
-        cap_w = 1000 * advice["cap_kw"] / car.share if advice else TRIED_CAPS_W[0]
-        races = race(car, pack, np.append(TRIED_CAPS_W, cap_w))
-        best_w = races.best_cap_w()
-        finished.append(bool(advice and races.finished[-1]))
-        shares.append(cap_w / best_w if advice else 0.0)
-        print(
-            f"{seed:4}  {best_w / 1000:5.1f} kW  {cap_w / 1000:8.1f} kW  {shares[-1]:5.0%}  "
-            f"{'yes' if finished[-1] else 'NO':8}  {advice['finish_chance'] if advice else 0:6.0%}  "
-            f"{races.limited_by()}",
-            flush=True,
+            requests = [Request(RACE_KM, START_SOC, car.race_ambient_c, each) for each in CONFIDENCES]
+            advice = [
+                write_plan([log], pack, each, folder).document["recommended_cap_kw"] for each in requests
+            ]
+        caps_w = np.array([1000 * cap_kw / car.share if cap_kw else 0.0 for cap_kw in advice])
+        races = race(car, pack, np.append(TRIED_CAPS_W, np.maximum(caps_w, TRIED_CAPS_W[0])))
+        finished[row] = races.finished[len(TRIED_CAPS_W) :] & (caps_w > 0.0)
+        shares[row] = caps_w / races.best_cap_w()
+        results = (
+            f"{share:4.0%} {'' if done else 'STOPS':6}"
+            for share, done in zip(shares[row], finished[row], strict=True)
         )
-    print(
-        f"{sum(finished)} of {cars} finish. The cap is {np.mean(shares):.1%} of the best on average and "
-        f"{min(shares):.0%} at least; in {sum(share >= GOOD_SHARE for share in shares)} it is "
-        f"{GOOD_SHARE:.0%} or more."
-    )
+        print(f"{seed:4}  {races.best_cap_w() / 1000:5.1f} kW  {races.limited_by():10}", *results, flush=True)
+    for confidence, done, share in zip(CONFIDENCES, finished.T, shares.T, strict=True):
+        print(
+            f"At {confidence:.0%}, {done.sum()} of {cars} finish. The cap is {share.mean():.1%} of the "
+            "best on "
+            f"average and {share.min():.0%} at least; in {(share >= GOOD_SHARE).sum()} it is "
+            f"{GOOD_SHARE:.0%} or more."
+        )
 
 
 def endurance() -> None:

@@ -9,13 +9,15 @@ from replay.plan.driving import CannotPlanError, Driving, driver_change_s, study
 from replay.plan.heating import Heating, fit_heating
 from replay.plan.reading import TestDay
 from replay.plan.request import Request
-from replay.plan.stints import driving_spans
+from replay.plan.stints import driving_spans, measured_spans
 from stream.estimators.learned import Learned
 from stream.formatting import plus_minus
 from stream.health.bounds import Bounds, resolve_bounds
 from stream.models.circuit import REFERENCE_C, Circuit, build_circuit, soc_at
 
 LARGEST_CAPACITY_STD = 0.16  # well above the estimator's prior, so the logs contradict the pack file
+TELLING_SOC = 0.25  # a smaller discharge says too little of the capacity to contradict it
+CAPACITY_RATIO = 1.3  # more than a borrowed cell file explains
 FULL_CHARGE_SHARE = 0.98  # of the SOC at the highest cell voltage: a charger stops a little short
 
 
@@ -85,14 +87,37 @@ def find_basis(day: TestDay, request: Request) -> Basis:
 
 
 def _check_capacity(day: TestDay) -> None:
+    """An estimate far from the pack file's is not carried on, so the logs' own count is checked too."""
     capacity_ah = float(np.median(day.learned.capacity_ah))
     std_ah = float(np.median(day.learned.capacity_std_ah))
-    if std_ah > LARGEST_CAPACITY_STD * capacity_ah:
+    drawn_ah, fallen_soc = _largest_discharge(day)
+    remedy = (
+        "Check parallel, cell_capacity_ah and the current's scale in the pack file. Or fit a cell file to "
+        "these logs, with `packlens fit LOG... --pack PACK --out cell.toml`. Then plan again."
+    )
+    expected_soc = drawn_ah / capacity_ah
+    telling = max(fallen_soc, expected_soc) >= TELLING_SOC
+    if telling and not 1.0 / CAPACITY_RATIO < fallen_soc / expected_soc < CAPACITY_RATIO:
         raise CannotPlanError(
-            f"The pack's capacity is not known: the logs put it at {plus_minus(capacity_ah, std_ah, 0)} Ah.",
-            "Check parallel and cell_capacity_ah in the pack file. Then fit a cell file to these logs, with "
-            "`packlens fit LOG... --pack PACK --out cell.toml`, and plan again.",
+            f"The capacity cannot be {capacity_ah:.3g} Ah: drawing {drawn_ah:.3g} Ah moved the SOC by "
+            f"{100 * fallen_soc:.0f} points, and not {100 * expected_soc:.0f}.",
+            remedy,
         )
+    if std_ah > LARGEST_CAPACITY_STD * capacity_ah:
+        known = plus_minus(capacity_ah, std_ah, 0)
+        raise CannotPlanError(f"The pack's capacity is not known: the logs put it at {known} Ah.", remedy)
+
+
+def _largest_discharge(day: TestDay) -> tuple[float, float]:
+    """The most charge that was counted without a break or a fault, and how far the SOC fell with it."""
+    found = [(0.0, 0.0)]
+    for run in day.runs:
+        for ticks in measured_spans(run, day.pack.dt_s):
+            soc = run.median_soc[ticks]
+            drawn_ah = float(run.current_a[ticks].sum()) * day.pack.dt_s / 3600.0
+            if len(soc := soc[np.isfinite(soc)]):
+                found.append((drawn_ah, float(soc[0] - soc[-1])))
+    return max(found)
 
 
 def _coolest_start_c(day: TestDay) -> float:

@@ -13,8 +13,9 @@ from stream.geography import to_metres
 
 KMH_PER_M_S = 3.6
 WRONG_UNIT_REMEDY = (
-    'Check its unit in the pack file, as in speed = { signal = "NAME", unit = "km/h" }, and the current\'s '
-    "scale. Use GPS or an undriven wheel. Without [signals] speed, a plan gives only a bound."
+    'Check its unit in the pack file, as in speed = { signal = "NAME", unit = "km/h" }, the current\'s '
+    "scale and the pack's size. Use GPS or an undriven wheel. Without [signals] speed, a plan gives only "
+    "a bound."
 )
 GPS_STEP_S = 2.0  # longer than a receiver's period, and too short to cut much off a corner
 FEWEST_GPS_STEPS = 30

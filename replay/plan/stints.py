@@ -46,11 +46,14 @@ class Stint:
         return max(round(span_s / self.dt_s), 1)
 
 
+def measured_spans(run: Logged, dt_s: float) -> list[slice]:
+    return _spans(_measured(run, dt_s))
+
+
 def driving_spans(run: Logged, capacity_ah: float, dt_s: float) -> list[slice]:
     """The load decides, because a speed signal may stick when the car is switched off."""
     driving = _bridged(_loaded(run, capacity_ah), STOP_S / dt_s)
-    measured = _bridged(run.sound, LONGEST_DROP_OUT_S / dt_s)
-    found = _spans(driving & measured & ~run.after_break)
+    found = _spans(driving & _measured(run, dt_s))
     return [ticks for ticks in found if (ticks.stop - ticks.start) * dt_s >= SHORTEST_STINT_S]
 
 
@@ -72,6 +75,10 @@ def find_stints(run: Logged, capacity_ah: float, dt_s: float) -> list[Stint]:
 def odd_ticks(span_s: float, dt_s: float) -> int:
     """The length of a filter that is centred on its tick."""
     return 2 * (round(span_s / dt_s) // 2) + 1
+
+
+def _measured(run: Logged, dt_s: float) -> Mask:
+    return _bridged(run.sound, LONGEST_DROP_OUT_S / dt_s) & ~run.after_break
 
 
 def _loaded(run: Logged, capacity_ah: float) -> Mask:

@@ -172,7 +172,7 @@ def _unlogged(rows: Sequence[Row]) -> Iterator[str]:
         before, after, earlier, later = max(falls, key=lambda step: step[0] - step[1])
         others = f", and by over {100 * UNLOGGED_SOC:.0f} points {counted(len(falls) - 1, 'more time')}"
         yield (
-            f"The SOC fell from {before:.0%} to {after:.0%} between {earlier.run} and {later.run}"
+            f"The usable charge fell from {before:.0%} to {after:.0%} between {earlier.run} and {later.run}"
             f"{others if falls[1:] else ''}. No log here covers that, so the totals leave it out."
         )
     late = [row for row in rows if (row.clock_s or 0.0) > LONGEST_BOOT_S]
@@ -188,12 +188,14 @@ def _last_state(rows: Sequence[Row]) -> Iterator[str]:
         last = measured[-1]
         energy = last.summary["energy"]
         median = (
-            "" if energy["soc_median"] is None else f", and the median cell at {energy['soc_median']:.0%}"
+            ""
+            if energy["soc_median"] is None
+            else f", with the median cell at {energy['soc_median']:.0%} SOC"
         )
         which = "session" if last is rows[-1] else "session with cell voltages"
         yield (
             f"{'The' if last.start_s else 'By name, the'} last {which} is {last.run}. "
-            f"It left the pack at {energy['soc']:.0%} of its usable range{median}."
+            f"It left {energy['soc']:.0%} usable charge{median}."
         )
 
 

@@ -78,7 +78,7 @@ def test_each_session_has_a_row_that_agrees_with_its_frames(day):
     assert float(rows["LOGS4"]["charge_ah"]) == pytest.approx(-3.0 * 19 / 3600, rel=0.02)
     assert (rows["LOGS3"]["charge_ah"], rows["LOGS3"]["report"]) == ("", "")
     assert any(
-        re.search(r"SOC fell from 8\d% to 5\d% between LOGS1 and LOGS2", sentence)
+        re.search(r"charge fell from 8\d% to 5\d% between LOGS1 and LOGS2", sentence)
         for sentence in day[1].overview.verdict
     )
 

@@ -202,7 +202,7 @@ class Ticks:
     sensor_faulty: Mask | None = None  # (T, S) true while a thermistor has a fault
     # (T,) since the latest reading of the current or a cell voltage, valid or not; infinite before the first
     silent_s: Array | None = None
-    corrupt: Mask | None = None  # (T,) true where foreign frames have lately been seen
+    corrupt: Mask | None = None  # (T,) true where foreign frames have lately been seen, or are suspected
 
     def __len__(self) -> int:
         return len(self.time_s)

@@ -12,6 +12,7 @@ from stream.records import UNKNOWN, Record, Records, dtype_of
 from stream.sampling.arrivals import NEVER, fresh_value
 from stream.sampling.cells import Cell, fresh_voltage
 from stream.sampling.faults import Fault
+from stream.sampling.foreign import boot_grace_s
 from stream.sampling.memory import NO_THERMISTOR, Car, Memory
 from stream.sampling.settings import Settings
 from stream.sampling.temperature import fresh_temperature
@@ -42,7 +43,7 @@ class PackRow(Record):
     longitude_deg: float = UNKNOWN  # as sent
     lap_signal: float = UNKNOWN  # as sent, but a short pulse lasts a tick
     silent_s: float = 0.0  # since the latest current or cell voltage
-    corrupt: bool = False  # a foreign frame has lately been seen
+    corrupt: bool = False  # a foreign frame has lately been seen, or cannot yet be ruled out
 
 
 class CellColumns(NamedTuple):
@@ -98,6 +99,14 @@ def contactors_are_open(car: Car, signals: Records, now_s: float) -> bool:
 
 
 @equation
+def _may_be_corrupt(car: Car, now_s: float) -> bool:
+    """Proof takes two sweeps of the cells. Until then, a rejected reading is reason enough."""
+    cells = car.cell_group.arrival
+    unproven = now_s - cells.boot_s < boot_grace_s(cells) and car.corruption.rejected_s >= cells.boot_s
+    return car.corruption.extras > 0 or unproven
+
+
+@equation
 def write_pack_signals(car: Car, signals: Records, row: PackRow, now_s: float) -> None:
     """Write the pack's values other than the current."""
     row.contactor_open = contactors_are_open(car, signals, now_s)
@@ -111,7 +120,7 @@ def write_pack_signals(car: Car, signals: Records, row: PackRow, now_s: float) -
     row.delay_s = car.delay.delay_s
     row.latitude_deg, row.longitude_deg = position_deg(car.track, now_s)
     row.lap_signal = next_lap_signal(car.track)
-    row.corrupt = car.corruption.extras > 0
+    row.corrupt = _may_be_corrupt(car, now_s)
 
 
 @equation

@@ -96,7 +96,9 @@ class Stops:
             beside = [
                 mark for mark in faults if abs(mark.latest_s - last_s) < TOGETHER_S and mark not in latest
             ]
-            lead = "With that came" if latest else f"Its last faults came at {format_run_time(last_s)}"
+            lead = (
+                "With that came" if latest else f"Reported at {format_run_time(last_s)}, but not at the end"
+            )
             sentences += [f"{lead}: {wording.listed([mark.text for mark in by_rank(beside)])}."] * bool(
                 beside
             )

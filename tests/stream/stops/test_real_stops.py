@@ -7,6 +7,8 @@ import pytest
 
 import packlens
 from replay.propose.init import Survey
+from replay.run.source import open_run
+from stream.config.pack import load_pack
 from tests.support.browser import opened
 
 pytestmark = pytest.mark.xdist_group("real_stops")
@@ -73,6 +75,15 @@ def test_a_stop_that_the_driver_asked_for_is_ordinary_among_foreign_frames(repla
     summary, _ = replayed("foreign-frames-c.txt.gz")
     assert summary["ended_by"] == "ordinary stop"
     assert summary["stops"][0]["time_s"] == pytest.approx(16.0, abs=0.06)
+
+
+def test_foreign_frames_in_a_logs_first_seconds_are_no_faults(data):
+    """At 1.8 s the shunt's payloads follow a true code 41, and read as codes 1, 2 and 3."""
+    folder = data / "cars" / "waterloo"
+    pack = load_pack("waterloo", {"bus.dbc": str(folder / "2024CAR.dbc"), "estimator": "coulomb"})
+    run = open_run([folder / "season/3-2025-04/LOGS61/LOGS0.TXT.gz"], pack)
+    events = [event for results in run.results() for event in results.events]
+    assert {event.label for event in events if event.kind == "car_fault"} == {"BMU_SystemNotReady"}
 
 
 def test_the_page_plots_the_seconds_before_and_shows_the_teams_labels_as_text(data, tmp_path):

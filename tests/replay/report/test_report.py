@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import packlens as api
 from replay.report.thinning import Thinner
+from replay.run.tables import ESTIMATE_BITS, rounded
 from tests.support.browser import PHONE, PLOTS_FIT, opened
 from tests.support.made_up import packlens
 from tests.support.toy_car import write_pack, write_table
@@ -59,7 +60,7 @@ def test_history_gives_each_cell_of_each_run_by_date_as_a_table_and_a_page(tmp_p
     assert table["run"] == ["Prüfstand"] * 4 + ["=SUM(1) " + MARKUP] * 4
     for column in ("capacity_ah", "resistance_ohm"):
         ends = [run.cells([column])[column].to_pylist()[-4:] for run in reversed(season)]
-        assert table[column] == pytest.approx(ends[0] + ends[1], rel=1e-6)
+        assert rounded(np.array(table[column]), ESTIMATE_BITS).tolist() == ends[0] + ends[1]
     with (tmp_path / "out" / "history.csv").open(encoding="utf-8-sig") as file:
         assert [row["run"][:5] for row in csv.DictReader(file)] == ["Prüfs"] * 4 + ["'=SUM"] * 4
     with opened(tmp_path / "out" / "history.html") as page:

@@ -25,6 +25,7 @@ VOLTAGE_BUCKET_S = 0.4
 ESTIMATE_BUCKET_S = 1.5
 # Nothing moves quickly in a parked car. The extremes of its power, current and voltage are kept all the same.
 PARKED_BUCKETS = {"peaks": 600, "slow": 200, "voltages": 40, "estimates": 16}
+LAST_EDGE_S = 0.05  # gives a map's last bucket a width, should it hold only one tick
 
 _LIMITS = (
     "discharge_limit_10s_kw",
@@ -77,12 +78,14 @@ class Curves:
                 thinner.coarsen(PARKED_BUCKETS[name])
             series = {key: thinner.get(*key) for key in thinner.keys}
             end_s = series.pop(("time_s", "last"))
-            middle_s = (series.pop(("time_s", "min")) + end_s) / 2
+            start_s = series.pop(("time_s", "min"))
             if name == "slow":
                 series |= _useful_forecasts(series)
             # An extreme may lie anywhere in its bucket, and a last value lies at its end.
-            time_s = middle_s if name in ("peaks", "voltages") else end_s
+            time_s = (start_s + end_s) / 2 if name in ("peaks", "voltages") else end_s
             data[name] = {"time_s": time_s.round(2), **_packed(series)}
+            if name in ("voltages", "estimates"):
+                data[name]["edges_s"] = np.append(start_s, end_s[-1] + LAST_EDGE_S).round(2)
         return data
 
 

@@ -8,6 +8,7 @@ from stream.formatting import plus_minus
 from stream.health.cell_verdict import cell_sentences
 from stream.health.laps.sentences import lap_sentences
 from stream.health.outlook import power_cap_sentences
+from stream.health.totals import RULE_WINDOW_S
 from stream.health.usefulness import temperature_is_useful
 from stream.health.wording import energy_text
 from stream.plain import plain
@@ -185,7 +186,7 @@ def _broken_rules(rules: Mapping[str, Any]) -> Iterator[str]:
 def _kept_rules(summary: Summary) -> Iterator[str]:
     rules = summary["rules"]
     phrases = {
-        "power": "at most {}",
+        "power": f"at most {{}} over {RULE_WINDOW_S:g} s",
         "lowest_cell_voltage": "no cell below {}",
         "temperature": "no sensor above {}",
     }

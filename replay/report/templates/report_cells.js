@@ -42,9 +42,9 @@ function cellView(key, title, unit, least, against, highIsBad = false) {
     const colours = highIsBad ? DIVERGING.map(([at, colour]) => [1 - at, colour]).reverse() : DIVERGING;
     return {z, colours, range: [-reach, reach]};
   };
-  const time = key === "lowest" ? DATA.voltages.time_s : estimateTime;
+  const edges = (key === "lowest" ? DATA.voltages : DATA.estimates).edges_s;
   const rows = counting(DATA.cells).map(cell => `Cell ${cell}`);
-  return {title, heading: `${title} of each cell against the median cell, ${unit}`, unit, time, rows, faulty: FAULTY, isOfCells: true, build};
+  return {title, heading: `${title} of each cell against the median cell, ${unit}`, unit, edges, rows, faulty: FAULTY, isOfCells: true, build};
 }
 
 // Cells are shown only where the pack file gives each its sensor. Otherwise the thermistors themselves are.
@@ -61,7 +61,7 @@ function temperatureView() {
   };
   const rows = sensors.map((sensor, i) => isOfCells ? `Cell ${i + 1}, ${DATA.sensors[sensor] ?? "no sensor"}` : DATA.sensors[sensor]);
   const heading = isOfCells ? "Each cell's thermistor, °C" : "Each thermistor, °C";
-  return {title: "Temperature", heading, unit: "°C", time: estimateTime, rows, faulty: picked(SENSOR_FAULTY), isOfCells, build};
+  return {title: "Temperature", heading, unit: "°C", edges: DATA.estimates.edges_s, rows, faulty: picked(SENSOR_FAULTY), isOfCells, build};
 }
 
 const percentAbove = (value, middle) => 100 * (value / middle - 1);
@@ -108,19 +108,21 @@ function drawMap(name) {
   const y = counting(view.rows.length);
   const map = {type: "heatmap", y, showscale: false, hoverongaps: false};
   const byRow = values => y.map(row => values.map(moment => moment[row - 1]));
-  const names = time => view.rows.map(row => time.map(() => row));
+  const names = edges => view.rows.map(row => edges.slice(1).map(() => row));
   const traces = [{
-    ...map, x: view.time, z: byRow(z), text: names(view.time), colorscale: colours, zmin: range[0], zmax: range[1],
+    ...map, x: view.edges, z: byRow(z), text: names(view.edges), colorscale: colours, zmin: range[0], zmax: range[1],
     hovertemplate: `%{text}: %{z:.1f} ${view.unit}<extra></extra>`,
   }];
   const hasFaults = view.faulty?.some(row => row.some(value => value > 0.5));
   if (hasFaults) {
     traces.push({
-      ...map, x: estimateTime, z: byRow(view.faulty).map(row => row.map(value => value > 0.5 ? 1 : null)), text: names(estimateTime),
+      ...map, x: DATA.estimates.edges_s, z: byRow(view.faulty).map(row => row.map(value => value > 0.5 ? 1 : null)),
+      text: names(DATA.estimates.edges_s),
       colorscale: [[0, FAULTY_COLOUR], [1, FAULTY_COLOUR]], meta: "faulty", hovertemplate: "%{text}: faulty sensing<extra></extra>",
     });
   }
-  const annotations = (view.isOfCells ? DATA.marked : []).map(cell => ({
+  const isClear = (cell, i) => DATA.marked.slice(0, i).every(other => Math.abs(other - cell) > DATA.cells / 40);
+  const annotations = (view.isOfCells ? DATA.marked.filter(isClear) : []).map(cell => ({
     x: 1, xref: "paper", xanchor: "right", y: cell, text: `◂ ${cell}`, showarrow: false, font: {size: 10}, bgcolor: "#fff", borderpad: 0,
   }));
   draw(byId("heat-map"), traces, {
@@ -146,7 +148,7 @@ function selectCell(cell) {
   byId("cell-sensing").textContent = DATA.sensing[cell] ?? "";
   byId("cell-sensing").hidden = !DATA.sensing[cell];
   stack(byId("cell-plots"), RUN_TIME, [
-    {title: "Voltage, V", traces: [
+    {title: "Voltage, V", include: DATA.rules.lowest_cell_voltage.limit, traces: [
       ...medianVoltage,
       ...peaks(time, own("lowest"), own("highest"), name, BLUE, "lowest"),
       ...limitLine(DATA.rules.lowest_cell_voltage.limit),

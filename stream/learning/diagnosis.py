@@ -37,6 +37,7 @@ LOST_RESISTANCE_STDS = 2.0  # the capacity has already singled the cell out
 # Self-discharge.
 SHORTEST_LEAK_DAYS = 1.0
 UNDATED_SLOPE_STDS = 1.5
+LATEST_RESTS = 3  # at which a leaking cell must still lie low
 FEWEST_WANDERING_RUNS = 5
 SCATTER_ERROR = 1.17  # the standard deviation of a robust scatter, as a share, times the root of its count
 LEAST_WANDER = 0.75  # of the least offset: the scatter of offsets that range over `soc_shortfall`
@@ -111,7 +112,7 @@ def diagnose(profile: Profile) -> Diagnosis:
     return Diagnosis(
         lost_parallel=lost_parallel,
         small=small & ~lost_parallel,
-        perhaps_small=(stds >= (POSSIBLE_STDS if small.any() else LIKELY_STDS)) & ~small,
+        perhaps_small=(stds >= (POSSIBLE_STDS if explained.any() else LIKELY_STDS)) & ~small,
         full_size=balance.capacity - LIKELY_STDS * balance.capacity_std >= 1.0 - TOLD_APART,
         resistive=resistive & ~lost_parallel,
         perhaps_resistive=(resistance_stds >= LIKELY_STDS) & ~resistive & ~lost_parallel,
@@ -225,9 +226,9 @@ def _leaks(profile: Profile, drift: CellTrends, pattern: Pattern | None, least: 
         fall = np.minimum(fall, fall - on_boards)
     steady = _is_large(fall, least) & (fall >= LIKELY_STDS * drift.change_std)  # few cells lie low
     middle = _without(median(np.where(balance.since_balanced, balance.remainder, np.nan), axis=0), pattern)
-    steady &= middle - 0.5 * fall <= -least
+    steady &= (middle - 0.5 * fall <= -least) & (_latest(balance.remainder) <= -0.5 * least)
     if profile.day is None:  # the order may be chance, and the fall that of a small cell
-        steady &= balance.slope < UNDATED_SLOPE_STDS * balance.chance_std
+        steady &= np.isfinite(balance.capacity) & (balance.slope < UNDATED_SLOPE_STDS * balance.chance_std)
 
     levels = np.maximum(balance.level_weight @ balance.since_balanced, 1.0)
     least_wander = LEAST_WANDER * least * (1.0 + SCATTER_ERROR / np.sqrt(levels))
@@ -239,6 +240,13 @@ def _leaks(profile: Profile, drift: CellTrends, pattern: Pattern | None, least: 
         wanders &= ~pattern.named(len(fall))
     long_enough = drift.span >= (SHORTEST_LEAK_DAYS if profile.day is not None else 2.0)
     return steady & long_enough, wanders & long_enough
+
+
+def _latest(values: Array) -> Array:
+    """The median of each cell's last few values that are known."""
+    known = np.isfinite(values)
+    from_end = np.cumsum(known[::-1], axis=0)[::-1]
+    return median(np.where(from_end <= LATEST_RESTS, values, np.nan), axis=0)
 
 
 def _whole_boards(named: Mask, board_cells: int | None) -> Mask:

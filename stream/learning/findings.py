@@ -156,16 +156,18 @@ class Findings:
         fall = -100 * drift.change[cells]
         std = 100 * drift.change_std[cells]
         dated = self._profile.day is not None
+        certain = dated and bool(np.isfinite(self._profile.balance.capacity[cells]).all())
+        loses = ("lose" if cells.sum() > 1 else "loses") if certain else "may be losing"
         if dated:
             days = drift.span[cells]
             rate = f"{figures(fall / days, std / days, 2)} points a day, over {days.max():.0f} days"
-            loses = "lose" if cells.sum() > 1 else "loses"
+            if not certain:
+                rate += ". A small cell would look the same, if the pack was emptier each time"
         else:
             rate = (
                 f"{figures(fall, std, 1)} points over these runs. "
                 "The logs have no dates, so that holds only if they are in order, and the rate is not known"
             )
-            loses = "may be losing"
         yield self._finding(
             Cause.SELF_DISCHARGE,
             cells,
@@ -173,7 +175,7 @@ class Findings:
             f"Against the median cell, the SOC fell by {rate}.",
             LEAK_REMEDY,
             CellLines.balanced,
-            certain=dated,
+            certain,
         )
 
     def _wandering(self, cells: Mask) -> Iterator[Finding]:

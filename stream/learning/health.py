@@ -9,7 +9,7 @@ from stream.learning.findings import Findings
 from stream.learning.naming import segment_of
 from stream.learning.profile import Profile
 from stream.learning.reference import compare
-from stream.learning.verdict import describe_change, write_verdict
+from stream.learning.verdict import describe_change, unconfirmed_swap, write_verdict
 from stream.plain import plain
 
 FORMAT = 1
@@ -23,6 +23,7 @@ def describe_health(profile: Profile) -> dict[str, Any]:
     resistance = compare(profile, profile.resistance_ohm, profile.curve.resistance_ohm)
     measured = [comparison for comparison in (capacity, resistance) if np.isfinite(comparison.ratio)]
     against_baseline = bool(measured) and all(comparison.against_baseline for comparison in measured)
+    last = len(profile.runs) - 1
     ah = profile.capacity_ah
     ohm = profile.resistance_ohm
     return plain(
@@ -45,7 +46,13 @@ def describe_health(profile: Profile) -> dict[str, Any]:
                 }
                 for finding in findings.all
             ],
-            "changes": [describe_change(profile, change) for change in profile.changes],
+            "changes": [describe_change(profile, change) for change in profile.changes]
+            + unconfirmed_swap(profile),
+            "mended_cells": [
+                step.cell + 1
+                for change in profile.changes
+                if (step := change.step) and step.in_resistance and step.size < 0.0 and step.run == last
+            ],
             "notes": profile.ledger.notes,
             "reference": "baseline" if against_baseline else "cell file",
             "capacity_ah": ah and ah.value,

@@ -62,6 +62,8 @@ def find_swaps(levels: Levels, resistances: Series, runs: int) -> tuple[list[int
             stay.patterns = stay.driven  # the parked runs since may have been the new pack's
             stays.append(_Stay(stay.unlinked_run or run))
         stay = stays[-1]
+        if in_balance > 0 and stay.patterns and patterns[BALANCE].size < stay.patterns[BALANCE].size:
+            patterns = patterns | {BALANCE: stay.patterns[BALANCE]}  # the same pattern, seen more clearly
         stay.patterns = stay.patterns | patterns
         if RESISTANCE in patterns:
             stay.driven = stay.patterns

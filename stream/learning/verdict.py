@@ -77,6 +77,18 @@ def describe_change(profile: Profile, change: Change) -> str:
     return f"{name} changed {when}: {what}. If nobody worked on it, look at it. Only later runs count for it."
 
 
+def unconfirmed_swap(profile: Profile) -> list[str]:
+    """The estimator can see another pack in a run from which the ledger cannot tell."""
+    last = len(profile.runs) - 1
+    seen = any(change.cell is None and change.run >= last for change in profile.changes)
+    if last < 1 or seen or profile.left_out[last] or 0 not in profile.runs[last].flagged:
+        return []
+    return [
+        f'The run "{profile.runs[last].run}" may be of another pack, and the findings of the earlier one. '
+        f"If so, add --swapped-pack '#{last + 1}' to `history` or `state`."
+    ]
+
+
 def change_events(before: Profile | None, after: Profile, time_s: float) -> list[Event]:
     """An event for each change that the latest evidence has shown, unless the estimator has raised one."""
     known = Counter(change.cell for change in _noticed(before)) if before else Counter()

@@ -42,7 +42,8 @@ PACK_RESISTANCE_CHANGE = 0.3
 PACK_SURPRISE_SIGMAS = 3.5  # lower, since this is one test and not one for each cell
 APART_ALLOWANCE = 2.0  # of those changes: how much more a cell needs that is far from the pack in SOC
 RECOVERY_SHARE = 0.6  # an odd cell that becomes like the others needs only this share of the change
-MANY_CELLS_SHARE = 0.2  # if more cells than this have changed, and more than two, the pack has
+MANY_CELLS_SHARE = 0.2  # if more cells than this have changed, the pack has
+MANY_CELLS = (2, 6)  # the bounds of that number: nobody replaces more than a few cells one by one
 OWN_FILE_LEVEL = 0.5  # with a larger mismatch, the pack's figures vary too much to be compared
 
 # A pattern has changed if a new one stands clear of the noise, and is unlike the old one.
@@ -116,8 +117,8 @@ def review(filters: Filters, time_s: float) -> list[Event]:
         changed |= gained
         sign = "the pattern of the cells' SOCs is new" if pattern_changed else sign
     watch.changed_cells += int(changed.sum())
-    if watch.changed_cells > max(MANY_CELLS_SHARE * len(changed), 2):
-        sign = f"{watch.changed_cells} cells differ in capacity or resistance"
+    if watch.changed_cells > np.clip(MANY_CELLS_SHARE * len(changed), *MANY_CELLS):
+        sign = f"{watch.changed_cells} cells differ in charge, capacity or resistance"
     watch.review_s = FIRST_REVIEW_S if watch.socs_pending else REVIEW_S
 
     if sign:

@@ -99,6 +99,10 @@ def test_the_energy_to_be_won_is_the_small_cells_shortfall_and_segments_are_name
 def test_a_replaced_cell_is_noticed_and_no_longer_named():
     health = health_of(season(defects=LOST, runs=16, mended_at=9))
     assert health["findings"] == [] and [change[:14] for change in health["changes"]] == ["Cell 7 changed"]
+    assert health["mended_cells"] == []
+    ledger = season(defects={7: Defect(joint=0.4)}, runs=16, mended_at=9)
+    first = next(n for n, run in enumerate(ledger.records) if n >= 9 and len(run.loads))
+    assert health_of(replace(ledger, records=ledger.records[: first + 1]))["mended_cells"] == [7]
 
 
 def test_a_spare_pack_is_noticed_and_the_first_is_known_again_when_it_returns():
@@ -111,6 +115,14 @@ def test_a_spare_pack_is_noticed_and_the_first_is_known_again_when_it_returns():
     assert change_events(solve(swapped, PACK), solve(swapped, PACK), 5.0) == []
     drive = next(run for run in first.records if len(run.loads))
     assert named(health_of(swapped.adding(replace(drive, key="back")))) == {"low_capacity": [7]}
+
+
+def test_a_swap_that_only_the_estimator_saw_casts_doubt_on_the_findings():
+    ledger = with_small_cell()
+    flagged = replace(ledger, records=(*ledger.records[:-1], replace(ledger.records[-1], flagged=(0,))))
+    (change,) = health_of(flagged)["changes"]
+    assert "may be of another pack" in change and "--swapped-pack '#12'" in change
+    assert health_of(flagged, swapped_packs=["#12"])["runs_used"] == 1
 
 
 def test_declarations_take_a_cell_a_pack_or_a_run_out():

@@ -1,6 +1,7 @@
 """The ledger on real cars. The expected cells come from a plain regression on the same logs."""
 
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 import pytest
@@ -149,3 +150,18 @@ def test_a_cell_that_was_replaced_at_the_packs_soc_is_pointed_out(waterloo):
     (hint,) = [line for line in verdict if "--replaced-cell" in line]
     assert "do not show cell 25 as small" in hint
     assert "--replaced-cell" not in " ".join(waterloo.health(waterloo.season)["verdict"])
+
+
+def test_a_road_car_that_stood_for_hours_is_the_same_pack(data):
+    """Over the first few points of SOC after a stop, its relaxation looks like a third less capacity."""
+    signals = {
+        "time": "tboxTime",
+        "current": "BMSBatteryCurrent",
+        "cell_voltage": {"signal": "V_{cell}", "sweep_s": 19.2},
+        "temperature": "T_{sensor}",
+    }
+    pack = season_pack(96, rate_hz=0.0526, parallel=37, signals=signals, sensors={"voltage_noise_v": 0.0051})
+    blocks = open_run([data / "cars" / "road-ev" / "car1.zip"], pack).results()
+    blocks = takewhile(lambda results: results.time_s[0] < 45_000.0, blocks)
+    kinds = [event.kind for results in blocks for event in results.events]
+    assert "clock_jump" in kinds and "pack_changed" not in kinds

@@ -8,7 +8,7 @@ import argparse
 import os
 from pathlib import Path
 
-from benchmarks.answers import limits, measured, simulated
+from benchmarks.answers import energy, limits, measured, simulated
 
 SIMULATED = ("limits", "cells", "forecasts")
 MEASURED = ("voltage", "energy", "endurance")
@@ -35,7 +35,7 @@ def main() -> None:
         "cells": lambda: simulated.cells_table(seeds),
         "forecasts": lambda: simulated.forecasts_table(seeds[:3]),
         "voltage": lambda: measured.voltage_table(data, not options.tuning),
-        "energy": lambda: measured.energy_table(data, not options.tuning),
+        "energy": lambda: energy.table(data, not options.tuning, seeds),
         "endurance": lambda: measured.endurance_table(data),
     }
     for check in checks:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.answers.simulated import JOULES_PER_KWH, collect
+from benchmarks.answers.simulated import collect
 from benchmarks.protocol import CELLS, Trial, read_cycle
 from benchmarks.scoring import single_cell_pipeline
 from replay.evaluate.single_cell import SIGNALS, single_cell_pack
@@ -20,7 +20,6 @@ AHEAD_S = 10.0  # the longer of the limits' two holds
 PREDICT_EVERY_S = 13.7  # out of step with the slow loop and the cycles
 LOWEST_SOC = 0.2  # predictions are scored above the knee of the OCV curve
 STEP_A = 0.5  # a cycler may log the voltage a sample behind such a step
-LOADED_A = 0.1  # the last sample above this current marks the cut-off
 ENDURANCE_PACK = Path(__file__).parents[2] / "tests" / "packs" / "fsn22-endurance.toml"
 ENDURANCE_S = 1680.0  # that race's duration, with its driver change
 
@@ -30,7 +29,7 @@ def cycles_at_25(data: Path, cell: str, scoring: bool) -> Iterator[Trial]:
     return (read_cycle(CELLS[cell], path) for path in paths if path.parent.name == "25C")
 
 
-def _rows(trial: Trial, rows: slice) -> Rows:
+def rows_of(trial: Trial, rows: slice) -> Rows:
     return Rows(trial.time_s[rows], {name: getattr(trial, name)[rows] for name in SIGNALS.values()})
 
 
@@ -64,7 +63,7 @@ def voltage_errors_v(trial: Trial, every_s: float = PREDICT_EVERY_S) -> Array:
     fed = 0
     last_s = min(trial.time_s[trial.soc > LOWEST_SOC][-1], trial.time_s[-1] - 1.0) - AHEAD_S
     for stop in np.searchsorted(trial.time_s, np.arange(every_s, last_s, every_s)):
-        for results in pipeline.feed(_rows(trial, slice(fed, stop))):
+        for results in pipeline.feed(rows_of(trial, slice(fed, stop))):
             now_s = float(results.time_s[-1])
             delay_s = float(results.ticks.delay_s[-1])
         fed = stop
@@ -89,32 +88,6 @@ def voltage_table(data: Path, scoring: bool) -> Iterator[list[str]]:
                 f"{1000 * np.sqrt(np.mean(part**2)):.1f}" for part in (error_v, error_v[step_a < STEP_A])
             ]
             yield [f"{cell} {trial.cycle}", str(len(error_v)), *rms_mv]
-
-
-def energy_errors(trial: Trial) -> tuple[Array, Array]:
-    """The energy left's error and standard deviation over the second half, as shares of the full energy."""
-    pipeline = single_cell_pipeline(single_cell_pack(trial.cell))
-    pack = collect(pipeline, pipeline.feed(_rows(trial, slice(None)))).pack
-    steps_j = (trial.voltage_v * trial.current_a)[:-1] * np.diff(trial.time_s)
-    drawn_kwh = np.append(0.0, np.cumsum(steps_j)) / JOULES_PER_KWH
-    full_kwh = drawn_kwh[-1]
-    cut_off_s = trial.time_s[np.flatnonzero(trial.current_a > LOADED_A)[-1]]
-    half = (pack["time_s"] >= 0.5 * cut_off_s) & (pack["time_s"] <= cut_off_s)
-    left_kwh = full_kwh - np.interp(pack["time_s"][half], trial.time_s, drawn_kwh)
-    error_kwh = pack["energy_left_kwh"][half] - left_kwh
-    return error_kwh / full_kwh, pack["energy_left_std_kwh"][half] / full_kwh
-
-
-def energy_table(data: Path, scoring: bool) -> Iterator[list[str]]:
-    yield ["Panasonic cycle at 25 °C, second half", "Mean error", "Largest", "Inside its interval"]
-    for trial in cycles_at_25(data, "panasonic-18650pf", scoring):
-        error, std = energy_errors(trial)
-        yield [
-            trial.cycle,
-            f"{error.mean():+.1%}",
-            f"{np.abs(error).max():.1%}",
-            f"{np.mean(np.abs(error) <= 2 * std):.0%}",
-        ]
 
 
 def endurance_errors(data: Path) -> tuple[Array, Array, Array]:

@@ -37,7 +37,9 @@ class CircuitCells:
         self.soc += moved
         self._branch_a = model.relax(self._branch_a, current_a, circuit.tau_s, dt_s)
         self._hysteresis = model.advance_hysteresis(self._hysteresis, moved, circuit.hysteresis_rate)
-        self._heat = model.advance_heat(self._heat, current_a / circuit.capacity_ah, temperature_c.item(), dt_s)
+        self._heat = model.advance_heat(
+            self._heat, current_a / circuit.capacity_ah, temperature_c.item(), dt_s
+        )
         core_c = model.core_temperature(temperature_c.item(), self._heat, circuit.core_k)
         soc = self.soc.item()
         voltage_v = model.terminal_voltage(circuit, soc, core_c, current_a, self._branch_a, self._hysteresis)
@@ -60,7 +62,7 @@ def power_profiles_w(data: Path) -> list[Array]:
 
 
 def mixed_cycle(cell: str, profiles_w: list[Array], seed: int) -> Trial:
-    """From full to cut-off, at 1 Hz. The Samsung is the simulator's cell, and the Panasonic its own circuit."""
+    """From full to cut-off, at 1 Hz. The Samsung is the simulator's cell; the Panasonic, its circuit."""
     rng = np.random.default_rng([seed, 19])
     pieces = []
     while sum(map(len, pieces)) < LONGEST_S:
@@ -85,4 +87,6 @@ def mixed_cycle(cell: str, profiles_w: list[Array], seed: int) -> Trial:
         if voltage_v <= pack.cell.voltage_min_v:
             break
     time_s = np.arange(float(len(rows)))
-    return Trial(cell, f"mix {seed}", round(AMBIENT_C), "key-on", time_s, *np.array(rows).T, pack.cell.capacity_ah)
+    return Trial(
+        cell, f"mix {seed}", round(AMBIENT_C), "key-on", time_s, *np.array(rows).T, pack.cell.capacity_ah
+    )

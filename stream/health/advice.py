@@ -54,8 +54,8 @@ def advise_driver(
                 return inf
             return pace.recent_kw * sqrt(max(thermal.heating_to_reach(limit_c, left_s), 0.0) / heating_k_s)
 
-        # A wide forecast is no reason to slow down, unless all of its interval is too hot.
-        allowance_k = 0.0 if temperature_is_useful(std_k) else 2 * std_k
+        # A wide forecast is no reason to slow down, unless the limit is in sight, or all of it is too hot.
+        allowance_k = 0.0 if temperature_is_useful(std_k) or isfinite(row.laps_until_hot) else 2 * std_k
         allowed_kw = min(allowed_kw, keeps_below(bounds.temperature_c + allowance_k))
         safe_kw = min(safe_kw, keeps_below(bounds.temperature_c - std_k))
     row.pace_advice = min(allowed_kw / now_kw - 1.0, LARGEST_ADVICE)

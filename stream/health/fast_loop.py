@@ -206,8 +206,7 @@ def _update_load(
     if driving:
         limit_w = bounds.power_w / bounds.series
         update_means(run.load, memory.power_moments, memory.lagged_w, limit_w, heat_w, step_m, dt_s)
-        drawn_ah = current_a * dt_s / 3600.0
-        update_peaks(run.load, memory.peaks_w, memory.lagged_w, sag_v, drawn_ah, circuit.capacity_ah)
+        update_peaks(run.load, memory.peaks_w, memory.lagged_w, sag_v, current_a, dt_s, circuit.capacity_ah)
 
 
 @equation

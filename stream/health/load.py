@@ -20,6 +20,9 @@ LONGEST_ODOMETER_STEP_M = 25_000.0  # more than a whole endurance, so a longer s
 MEAN_TAU_S = 500.0  # of driving: several laps, yet short enough for a change of pace to show
 PEAK_SPAN_SOC = 0.01  # one peak is kept for each such share of the capacity drawn
 PEAKS = 64  # the number kept, which covers about two thirds of a discharge
+CEILING_TOLERANCE = 0.015  # peaks of current this near each other are at the same limit
+CEILING_SPANS = 4  # that reach it, before it is taken for the car's limit
+CEILING_FALL = 0.05  # of the voltage meanwhile, which would have raised the current of a limit of power
 LEAST_EXCESS = 0.01  # of the energy; less above the power limit would not move the forecast
 NEVER_S = 1e9  # the time since something that has not happened
 
@@ -43,6 +46,13 @@ class Load(Record):
     span: int = 0  # the number of whole PEAK_SPAN_SOC drawn
     span_ah: float = 0.0  # drawn in the present span
     span_sag_v: float = 0.0  # the mean cell's deepest sag in the present span
+    span_a: float = 0.0  # the current then
+    span_v: float = 0.0  # and the voltage
+
+    ceiling_a: float = 0.0  # the highest `span_a`, give or take CEILING_TOLERANCE
+    ceiling_spans: int = 0  # that have reached it
+    ceiling_first_v: float = 0.0  # `span_v` of the first of them
+    ceiling_lowest_v: float = 0.0  # and the lowest
 
 
 @equation
@@ -139,15 +149,43 @@ def update_means(
 
 @equation
 def update_peaks(
-    load: Load, peaks_w: Array, lagged_w: Array, sag_v: float, drawn_ah: float, capacity_ah: float
+    load: Load,
+    peaks_w: Array,
+    lagged_w: Array,
+    sag_v: float,
+    current_a: float,
+    dt_s: float,
+    capacity_ah: float,
 ) -> None:
     """For each span of charge, keep the load at the moment of its deepest sag."""
-    load.span_ah += drawn_ah
+    load.span_ah += current_a * dt_s / 3600.0
     new_span = load.span_ah >= PEAK_SPAN_SOC * capacity_ah
     if new_span:
+        _update_ceiling(load)
         load.span += 1
         load.span_ah = 0.0
     if new_span or sag_v > load.span_sag_v:
         load.span_sag_v = sag_v
+        load.span_a = current_a
+        load.span_v = lagged_w[0] / current_a
         for k in range(len(lagged_w)):
             peaks_w[load.span % PEAKS, k] = lagged_w[k]
+
+
+@equation
+def _update_ceiling(load: Load) -> None:
+    """Compare the span that has ended with the highest current so far."""
+    if load.span_a > (1.0 + CEILING_TOLERANCE) * load.ceiling_a:
+        load.ceiling_a = load.span_a
+        load.ceiling_spans = 1
+        load.ceiling_first_v = load.span_v
+        load.ceiling_lowest_v = load.span_v
+    elif load.span_a > (1.0 - CEILING_TOLERANCE) * load.ceiling_a:
+        load.ceiling_spans += 1
+        load.ceiling_lowest_v = min(load.ceiling_lowest_v, load.span_v)
+
+
+def current_ceiling_a(load: Load) -> float:
+    """The current that the car keeps to, however far the voltage falls. Infinite if it has shown none."""
+    fallen = load.ceiling_lowest_v < (1.0 - CEILING_FALL) * load.ceiling_first_v
+    return load.ceiling_a if fallen and load.ceiling_spans >= CEILING_SPANS else np.inf

@@ -16,7 +16,7 @@ from stream.health.bounds import resolve_bounds
 from stream.health.cell_estimates import CellEstimates
 from stream.health.cell_model import load_estimates
 from stream.health.checkpoint import Counted, SavedFields, restore_counts
-from stream.health.energy import EnergyForecast
+from stream.health.energy.forecast import EnergyForecast
 from stream.health.fast_loop import BAD_CURRENT, slow_loop_is_due
 from stream.health.findings import FEWEST_CELLS, FINDING_FLAGS, Findings
 from stream.health.finish import Finish, forecast_capped, forecast_finish, forecast_temperature

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream.blocks import State
+from stream.blocks import Array, State
 from stream.models.circuit import Value
 from stream.records import by_name
 
@@ -92,6 +92,15 @@ class Thermal:
     def rise_k(self, heating_k_s: float, after_s: Value) -> Value:
         """How much warmer the sensor will be after driving on for this long."""
         return (self.heating_gain * heating_k_s - self.cooling_k_s) * self._effective_s(after_s)
+
+    def added_rise_k(self, heating_k_s: Array, step_s: Array) -> Array:
+        """What this extra heating, held through each step in turn, adds to `rise_k` by the step's end."""
+        kept = np.exp(-max(self._estimate.cooling_per_s, LEAST_COOLING_PER_S) * step_s)
+        gained_k = self.heating_gain * heating_k_s * self._effective_s(step_s)
+        rises_k = [0.0]
+        for share, step_k in zip(kept.tolist(), gained_k.tolist(), strict=True):
+            rises_k.append(share * rises_k[-1] + step_k)
+        return np.array(rises_k[1:])
 
     def time_until_s(self, heating_k_s: float, temperature_c: float) -> float:
         """The inverse of `rise_k`. It is infinite if the sensor levels off below that temperature."""

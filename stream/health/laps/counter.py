@@ -26,6 +26,7 @@ LEAST_STRAIGHTNESS = 0.85  # of a step across a drop-out, as its chord over the 
 SAME_TRACK = 0.2  # a loop this near the usual length is taken for the same track
 MOST_BYPASSES = 2  # in a row; after these, the gate is in the wrong place
 WHOLE_OUT_LAP = 0.75  # of the usual lap; an out-lap this long began on the grid, and counts for the race
+ALMOST_A_LAP = 0.99  # a slow lap is not over before the line
 MOST_COUNTED = 10  # a lap signal that rises by more is no counter
 LONGEST_CREEP = 0.25  # of a lap; laps by distance begin at the last stop before this
 WITHDRAWN_S = 1e6  # counted as unmeasured for a false current however short, since its peaks were false too
@@ -84,7 +85,7 @@ class LapCounter:
         out_share = (
             lap.out_lap_m / self.usual_m if lap.out_lap_m else lap.out_lap_s / self.table.usual().duration_s
         )
-        return lap.race_laps + (out_share > WHOLE_OUT_LAP) + min(share, 1.0)
+        return lap.race_laps + (out_share > WHOLE_OUT_LAP) + min(share, ALMOST_A_LAP)
 
     def answer(self, time_s: float) -> Iterator[Event]:
         """Deal with what the timer has called for in this tick."""

@@ -121,3 +121,14 @@ def test_a_charger_is_not_driving():
     assessor = assessor_for(race={"duration_s": 600})
     assessor.step(*run_of([-3.0] * 1200, [0.3] * CELLS))
     assert "there were 0 s" in assessor.summary()["missing"]["finish"]
+
+
+def test_a_car_that_keeps_to_a_current_is_not_forecast_to_draw_more_as_its_voltage_falls():
+    current_a = np.tile([24.0] * 30 + [3.0] * 170, 60)
+    ticks, estimates = run_of(current_a, [0.95] * CELLS)
+    end = int(np.argmax(ticks.voltage_v.min(axis=1) < 3.0))
+    drawn_kwh = np.cumsum(ticks.voltage_v.sum(axis=1) * current_a) / 36e6
+    left_kwh = assessor_for().step(ticks, estimates).pack["energy_left_kwh"]
+    assert left_kwh[end // 2] == pytest.approx(
+        drawn_kwh[end] - drawn_kwh[end // 2], abs=0.02 * drawn_kwh[end]
+    )

@@ -1,10 +1,14 @@
 """benchmarks/real_logs on the logs that show each kind of trouble. The benchmark itself replays them all."""
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from benchmarks.real_logs import checks
 from benchmarks.real_logs.logs import Logs
-from benchmarks.real_logs.to_empty import cut_off_s, replay_with_cell_fitted_on, score_energy
+from benchmarks.real_logs.raw import FORMULA_SLUG_ROW_S
+from benchmarks.real_logs.to_empty import cut_off_s, drawn_kwh, replay_with_cell_fitted_on, score_energy
 
 pytestmark = pytest.mark.xdist_group("real_logs")
 CHOSEN = (
@@ -61,6 +65,30 @@ def test_the_independent_reading_gives_the_published_charges(logs):
     )
     assert logs.named("waterloo/foreign-frames-a").raw.foreign_frames > 0
     assert logs.named("waterloo/low-charge").raw.foreign_frames == 0
+
+
+def test_a_real_endurances_laps_are_those_of_a_fixed_gate_on_its_long_straight(logs):
+    log = logs.named("formulaslug-fs3/endurance")
+    names = ["VDM_GPS_Longitude", "VDM_GPS_Latitude"]
+    table = pa.concat_tables(pq.read_table(path, columns=names) for path in log.paths)
+    longitude, latitude = (table[name].to_numpy() for name in names)
+    eastwards = np.diff((longitude > -121.7325).astype(int)) > 0
+    on_straight = np.abs(latitude - 38.5755) < 0.00025
+    crossed_s = FORMULA_SLUG_ROW_S * (np.flatnonzero(eastwards & on_straight[1:] & on_straight[:-1]) + 1)
+    crossed_kwh = np.interp(crossed_s, log.raw.current.time_s, drawn_kwh(log.raw))
+    flying = np.diff(crossed_s) < 60
+    laps = [lap for lap in log.run.summary["laps"]["table"] if lap["kind"] == "flying"]
+    assert 29 <= len(laps) == flying.sum() <= 32
+    np.testing.assert_allclose([lap["duration_s"] for lap in laps], np.diff(crossed_s)[flying], atol=1.0)
+    np.testing.assert_allclose([lap["energy_kwh"] for lap in laps], np.diff(crossed_kwh)[flying], rtol=0.03)
+
+
+def test_at_a_real_driver_change_the_laps_left_are_near_the_16_that_followed(logs):
+    columns = logs.named("formulaslug-fs3/endurance").run.columns
+    standing = (columns["time_s"] > 1125) & (columns["time_s"] < 1205)
+    error = np.abs(columns["laps_left"][standing] - 16)
+    assert np.median(error) < 2
+    assert error.max() < 2.3  # just after the restart: see docs/laps.md
 
 
 def test_a_module_fitted_on_a_slow_discharge_bounds_the_energy_left_of_a_fast_one(data):

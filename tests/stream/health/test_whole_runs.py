@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.answers.measured import cycles_at_25, endurance_errors, energy_errors, voltage_errors_v
+from benchmarks.answers.energy import energy_errors
+from benchmarks.answers.measured import cycles_at_25, endurance_errors, voltage_errors_v
 from benchmarks.answers.simulated import EXPECTED, collect, faulty_race, is_named, race
 from replay.run.source import open_run
 from replay.simulate.demo import demo_pack

@@ -15,7 +15,7 @@ from replay.plan.heating import warm
 from replay.plan.race import STANDING_COOLING_SHARE, Conditions, run_race
 from stream.blocks import Array, Integers
 from stream.estimators.learned import Learned
-from stream.health.energy import FULL_STD, LEFT_STD
+from stream.health.energy.forecast import FULL_STD, LEFT_STD
 from stream.health.thermal import LEAST_COOLING_PER_S
 from stream.records import Records
 

@@ -10,7 +10,7 @@ from stream.health.cell_estimates import CellEstimates
 from stream.health.cell_model import Cell, cell_voltage, present_v
 from stream.health.energy.descent import STEP_SOC, Descender, Descent, Limiting
 from stream.health.energy.loads import Loads, expected_loads
-from stream.health.energy.resistance import UsualResistance, use_usual_resistance
+from stream.health.energy.resistance import UsualResistance, temper_scale, use_usual_resistance
 from stream.health.energy.stopping import Stops, find_stops
 from stream.health.energy.voltages import LoadedModel
 from stream.health.load import exceeds_limit
@@ -77,6 +77,8 @@ class EnergyForecast:
         self._mean_cell[:] = self._memory.mean_cell
         drawn_soc = self._run.row.charge_ah / self._circuit.capacity_ah
         use_usual_resistance(self._usual, self._mean, drawn_soc, self._cells, self._mean_cell)
+        temper_scale(self._cells, now.file_short_ohm)
+        temper_scale(self._mean_cell, float(now.file_short_ohm[now.estimated].mean()))
         loads = expected_loads(load, self._memory, float(now.soc[index]), self._full_wh)
         self._model.ceiling_a = loads.ceiling_a
         limiting = self._limiting(now, index)

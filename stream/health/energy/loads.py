@@ -12,7 +12,7 @@ from stream.health.memory import Memory
 ASSUMED_C_RATE = 1.0  # a mild load, until the car has driven
 ASSUMED_S = 2.0  # the weight of that assumption, as driving time; real driving soon outweighs it
 LEAST_NET_SHARE = 0.1  # of the RMS power; as the mean power nears zero, the loss per Ah would be infinite
-LEAST_PEAKS = 8  # used even with the pack empty: two laps or so
+LEAST_PEAKS = 16  # used even with the pack empty: four laps or so
 
 
 class Loads(NamedTuple):

@@ -7,10 +7,12 @@ from math import exp
 
 import numpy as np
 
+from stream.blocks import Array
 from stream.health.cell_model import Cell
 from stream.records import UNKNOWN, Record, Records
 
 RESISTANCE_MEMORY_SOC = 0.2  # longer than a local error of the cell file, shorter than the pack's warming
+KEPT_SCALE = 0.5  # of the slow branches' departure from the cell file; the rest is noise, or the OCV's error
 PRESENT_WEIGHT_SOC = 0.002  # of the present resistance in that mean, so that it counts alone at first
 
 
@@ -35,3 +37,10 @@ def use_usual_resistance(usual: UsualResistance, mean: Cell, drawn_soc: float, *
         setattr(usual, name, total)
         for cells in copies:
             cells[name] += (total - usual.weight_soc * present) / (usual.weight_soc + PRESENT_WEIGHT_SOC)
+
+
+def temper_scale(cells: Records, file_short_ohm: Array | float) -> None:
+    """Move the slow branches towards the cell file's. The resistance over 0.3 s stays as estimated."""
+    change = (1.0 - KEPT_SCALE) * (cells["scale"] - 1.0)
+    cells["scale"] -= change
+    cells["extra_ohm"] += change * file_short_ohm

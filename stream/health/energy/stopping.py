@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream.blocks import Array
-from stream.health.energy.descent import STEP_SOC, TINY_V, Descent
+from stream.blocks import Array, Integers
+from stream.health.energy.descent import STEP_SOC, Descent
 from stream.health.energy.loads import Loads
 from stream.health.energy.voltages import LoadedModel
 from stream.records import Records
@@ -29,29 +29,38 @@ def find_stops(model: LoadedModel, cell: Records, descent: Descent, loads: Loads
     )
     peak_sag_v = _never_easing(envelope["sag_v"], soc)
 
-    # To save time, the single peaks are evaluated only at the step where their envelope reaches cut-off.
-    # At every other step, each is taken to cause the same share of the envelope's sag.
-    at = int((peak_sag_v > descent.headroom_v).argmax())
-    each = model.evaluate(
-        cell, soc[at], descent.rise_k[at], loads.peaks_w, descent.at_cut_off_v[at], descent.usual_v[at]
-    )
-    shares = each["sag_v"] / max(envelope["sag_v"][at], TINY_V)
-    # Hard laps come in runs. So the peaks return in their own order, once for each that may come first.
-    order = (np.arange(len(soc))[:, None] + np.arange(len(shares))) % len(shares)
-    below_cut_off_v = peak_sag_v[:, None] * shares[order] - descent.headroom_v[:, None]
-    peak_hazard = _cut_off_chance(below_cut_off_v) * np.minimum(descent.size_soc / STEP_SOC, 1.0)[:, None]
-
     steady_hazard = _cut_off_chance(_never_easing(descent.steady_sag_v, soc) - descent.headroom_v)
     steady_hazard[descent.surface_soc < 0.0] = 1.0  # an empty surface gives no current, whatever lies beneath
     steady_hazard[-1] = 1.0  # so that the chances add up to 1
-    chance = _first_stop(np.maximum(peak_hazard, steady_hazard[:, None])).sum(axis=1) / len(shares)
-    return Stops(chance, _first_stop(steady_hazard), peak_sag_v)
+
+    # Single peaks matter only from where their envelope nears cut-off, until the mean load alone reaches it.
+    first = int((_cut_off_chance(peak_sag_v - descent.headroom_v) + steady_hazard > 0.0).argmax())
+    steps = np.arange(first, int((steady_hazard == 1.0).argmax()) + 1)
+    hazard = np.repeat(steady_hazard[:, None], len(loads.peaks_w), axis=1)
+    hazard[steps] = np.maximum(hazard[steps], _peak_hazard(model, cell, descent, loads.peaks_w, steps))
+    return Stops(_first_stop(hazard).mean(axis=1), _first_stop(steady_hazard), peak_sag_v)
+
+
+def _peak_hazard(
+    model: LoadedModel, cell: Records, descent: Descent, peaks_w: Array, steps: Integers
+) -> Array:
+    """(steps, peaks) the chance of cut-off in each of these steps, for each peak that may come first."""
+    count = len(peaks_w)
+    at = np.repeat(steps, count)
+    points = model.evaluate(
+        cell, descent.soc[at], descent.rise_k[at], peaks_w, descent.at_cut_off_v[at], descent.usual_v[at]
+    )
+    sag_v = _never_easing(points["sag_v"].reshape(-1, count), descent.soc[steps])
+    # Hard laps come in runs. So the peaks return in their own order.
+    order = (steps[:, None] + np.arange(count)) % count
+    below_cut_off_v = np.take_along_axis(sag_v, order, axis=1) - descent.headroom_v[steps, None]
+    return _cut_off_chance(below_cut_off_v) * np.minimum(descent.size_soc[steps, None] / STEP_SOC, 1.0)
 
 
 def _never_easing(sag_v: Array, soc: Array) -> Array:
     """A cell file has no data below the SOC at which its tests stopped, and its resistance may fall there."""
     above_knee = int((soc >= KNEE_SOC).sum())
-    return np.append(sag_v[:above_knee], np.maximum.accumulate(sag_v[above_knee:]))
+    return np.concatenate([sag_v[:above_knee], np.maximum.accumulate(sag_v[above_knee:])])
 
 
 def _cut_off_chance(below_cut_off_v: Array) -> Array:

@@ -34,7 +34,7 @@ def _evaluate_points(
     scratch: Records,
     branch_a: Array,
 ) -> None:
-    """Fill in each `Point`. `cells` and `power_w` each have a single row, or one for each point."""
+    """Fill in each `Point`. The rows of `cells` and `power_w` are used in turn, over and over."""
     for j in range(len(points)):
         point: Point = points[j]
         load_w = power_w[j % len(power_w)]

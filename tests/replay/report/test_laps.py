@@ -21,6 +21,8 @@ longitude = "lon"
 [race]
 laps = 20
 """
+HEADER = "lap,start_s,duration_s,distance_km,energy_kwh,regen_kwh,power_max_kw,voltage_min_v,"
+HEADER += "temperature_max_c,soc_end"
 RUN = laps_of(OVAL, 5.5)
 
 
@@ -30,18 +32,18 @@ def replayed(folder, latitude_deg, longitude_deg):
     np.savetxt(folder / "log.csv", rows, "%.7f", ",", header="time_s,amps,volts,lat,lon", comments="")
     (folder / "pack.toml").write_text(PACK)
     result = packlens("replay", folder / "log.csv", "--pack", folder / "pack.toml", "--out", folder / "out")
-    assert result.exit_code == 0, result.output
+    assert result.returncode == 0, result.stderr
     with (folder / "out" / "laps.csv").open(newline="") as file:
-        return " ".join(result.output.split()), list(csv.DictReader(file))
+        return " ".join(result.stdout.split()), list(csv.DictReader(file))
 
 
 def test_the_laps_reach_the_table_the_verdict_and_a_page_that_fits_a_phone(tmp_path):
     printed, laps = replayed(tmp_path, *degrees(received(RUN.place)))
-    assert list(laps[0])[:10] == (
-        "lap start_s duration_s distance_km energy_kwh regen_kwh power_max_kw voltage_min_v temperature_max_c soc_end"
-    ).split()
+    assert ",".join(laps[0]).startswith(HEADER)
     assert [lap["lap"] for lap in laps] == ["1", "2", "3", "4", "5"]
-    assert float(laps[2]["duration_s"]) == pytest.approx(np.diff(RUN.passes_s([0.5 * len(OVAL), 1.5 * len(OVAL)]))[0], abs=0.5)
+    assert float(laps[2]["duration_s"]) == pytest.approx(
+        np.diff(RUN.passes_s([0.5 * len(OVAL), 1.5 * len(OVAL)]))[0], abs=0.5
+    )
     assert laps[2]["temperature_max_c"] == ""
     assert "The car drove 5 laps." in printed
     with opened(tmp_path / "out" / "report.html") as page:

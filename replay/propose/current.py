@@ -155,11 +155,15 @@ def _doubt(best: _Sensor, others: Sequence[_Sensor], branches: set[_Sensor], wit
 
 
 def _responses(current: Candidate, voltages: Sequence[Steps]) -> dict[int, float]:
-    """For each session, the correlation of the voltage that follows this current best."""
+    """For each session, the correlation of the voltage that follows this current best.
+
+    The first voltage decides the sign: a BMS may correct its pack voltage for the load, and overdo it.
+    """
     found: dict[int, float] = {}
     for steps in voltages:
         for session, value in correlations(steps, current.trace).items() if current.trace else ():
-            found[session] = max(found.get(session, 0.0), value, key=abs)
+            if found.get(session, 0.0) * value >= 0:
+                found[session] = max(found.get(session, 0.0), value, key=abs)
     return found
 
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
-from stream.bus.names import some
+from stream.bus.names import natural_order, some
 from stream.events import CarEvent, Event, Kind
 from stream.run_time import format_run_time
-from stream.sampling.acknowledged import PREFIX, is_acknowledged
+from stream.sampling.acknowledged import is_acknowledged
 from stream.sampling.messages import ranges, thermistor_named
 
 SHOWN_CURRENT_FAULTS = 3
@@ -26,21 +26,21 @@ def describe_acknowledged(events: Sequence[Event]) -> Iterator[str]:
     """The sentences under `acknowledged`: the faults of this run that the pack file knows of."""
     known = [event for event in events if is_acknowledged(event) and event.severity != "cleared"]
     if thermistors := _thermistors(known):
-        yield f"Ignored while faulty, so a hot cell there would go unseen: {some(thermistors, NAMED)}."
+        yield f"Acknowledged thermistors, beside which a hot cell would go unseen: {some(thermistors, NAMED)}."
     if cells := sorted({event.cell for event in known if event.cell}):
-        yield f"Not monitored while faulty: the voltage of cell{'s' * (len(cells) > 1)} {ranges(cells)}."
+        yield f"Acknowledged, and not monitored while faulty: the voltage of cell{'s' * (len(cells) > 1)} {ranges(cells)}."
     if faults := dict.fromkeys(event.label for event in known if isinstance(event, CarEvent)):
-        yield f"The car reported {some(faults, NAMED)}."
+        yield f"Acknowledged faults of the car's: {some(faults, NAMED)}."
     others = [
         event for event in known if not (event.cell or isinstance(event, CarEvent) or _thermistors([event]))
     ]
-    firsts = {event.kind: event.message.removeprefix(PREFIX) for event in reversed(others)}
+    firsts = {event.kind: event.message for event in reversed(others)}
     yield from reversed(firsts.values())
 
 
 def _thermistors(events: Sequence[Event]) -> list[str]:
     """The names of those that the events are about, each once."""
-    return list(dict.fromkeys(filter(None, (thermistor_named(event.message) for event in events))))
+    return sorted({name for event in events if (name := thermistor_named(event.message))}, key=natural_order)
 
 
 def _began(events: Sequence[Event], *kinds: Kind) -> list[Event]:

@@ -18,6 +18,7 @@ FRAME_SLACK_S = 0.1
 TABLE_SLACK_S = 0.25  # a table may repeat a signal's value between its readings
 LOAD_BEFORE_S = 0.5  # the load at a stop is the largest in this time before it
 LOAD_AFTER_S = 1.0  # by now, the current of an open pack has been read as zero
+OUTLASTED_S = 1.0  # a car that drives on for this long after a fault has gone was not stopped by it
 LOAD_END_S = 0.5  # a load may end this far from the tick in which the current falls
 
 
@@ -154,7 +155,7 @@ def judge_load_end(evidence: Evidence, contactors: Contactors) -> Stop | None:
     heard_s = evidence.contactors_heard_s()
     if contactors.engaged and heard_s > NEVER:
         stop = replace(stop, stayed_closed=heard_s > load_s + LOAD_AFTER_S)
-    recent_s = load_s - evidence.settings.clear_after_s
+    recent_s = load_s - max(OUTLASTED_S, dt_s)
     marks = stop.of(Order.BEFORE, Order.WITH)
     return stop if stop.loaded and any(mark.last_s >= recent_s and not mark.brief for mark in marks) else None
 
@@ -210,10 +211,9 @@ def _stop(
 
 
 def _was_outlasted(evidence: Evidence, mark: Mark, stop_s: float) -> bool:
-    gone_s = mark.last_s + evidence.settings.clear_after_s
-    if mark.stands or gone_s >= stop_s:
+    if mark.stands or mark.last_s + evidence.settings.clear_after_s >= stop_s:
         return False
-    return abs(evidence.peak_current_a(gone_s, stop_s)) > evidence.settings.least_load_a
+    return abs(evidence.peak_current_a(mark.last_s + OUTLASTED_S, stop_s)) > evidence.settings.least_load_a
 
 
 def _lowest(evidence: Evidence, from_s: float, to_s: float) -> Lowest | None:

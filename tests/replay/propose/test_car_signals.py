@@ -54,3 +54,9 @@ def test_an_inverter_that_flickers_below_zero_does_not_displace_the_shunt(data, 
     folder = data / "cars" / "waterloo"
     signals = proposed(tmp_path, folder / "2024CAR.dbc", logs=[folder / "endurance-tail.txt"])
     assert signals["current"] == "IVT_I"
+
+
+def test_the_cells_give_the_sign_where_a_corrected_pack_voltage_rises_with_the_load(data, tmp_path):
+    folder = data / "cars" / "waterloo"
+    signals = proposed(tmp_path, folder / "2024CAR.dbc", logs=[folder / "shutdown-on-stands.txt.gz"])
+    assert signals["positive"] == "discharge"

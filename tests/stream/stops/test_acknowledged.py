@@ -48,6 +48,6 @@ def test_an_acknowledged_fault_of_the_car_may_stand_but_is_named_if_it_comes_wit
     standing = car.run(script(state={0: DRIVE, 20: IDLE}, load=(2, 15), broken={4: 1}), **known)
     assert standing.summary["ended_by"] == "ordinary stop"
     assert "IMD" not in standing.text
-    assert list(describe_acknowledged(standing.events)) == ["The car reported IMD."]
+    assert list(describe_acknowledged(standing.events)) == ["Acknowledged faults of the car's: IMD."]
     tripped = car.run(script(state={0: DRIVE, 20: IDLE}, broken={19: 1}), **known)
     assert "IMD (Broken), acknowledged, 1.0 s before" in tripped.text

@@ -70,6 +70,11 @@ def test_a_code_sent_once_counts_and_a_warning_leads_only_under_load(car):
     assert car.run(script(state=OPENS, load=(2, 15), codes=warning)).summary["ended_by"] == "ordinary stop"
 
 
+def test_a_code_that_the_car_drove_through_stops_neither_the_load_nor_the_car(car):
+    run = car.run(script(state=OPENS, load=(2, 14), codes=[(11.5, 9, 1)]))
+    assert run.stop["ended_by"] == "ordinary stop"
+
+
 def test_a_code_that_is_sent_again_much_later_is_new(car):
     assert car.run(script(state=OPENS, codes=[(3.0, 9, 1), (19.0, 9, 1)])).order("Overheat") == "before"
 

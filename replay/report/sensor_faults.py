@@ -26,9 +26,11 @@ def describe_acknowledged(events: Sequence[Event]) -> Iterator[str]:
     """The sentences under `acknowledged`: the faults of this run that the pack file knows of."""
     known = [event for event in events if is_acknowledged(event) and event.severity != "cleared"]
     if thermistors := _thermistors(known):
-        yield f"Acknowledged thermistors, beside which a hot cell would go unseen: {some(thermistors, NAMED)}."
+        which = some(thermistors, NAMED)
+        yield f"Acknowledged thermistors, beside which a hot cell would go unseen: {which}."
     if cells := sorted({event.cell for event in known if event.cell}):
-        yield f"Acknowledged, and not monitored while faulty: the voltage of cell{'s' * (len(cells) > 1)} {ranges(cells)}."
+        which = f"cell{'s' * (len(cells) > 1)} {ranges(cells)}"
+        yield f"Acknowledged, and not monitored while faulty: the voltage of {which}."
     if faults := dict.fromkeys(event.label for event in known if isinstance(event, CarEvent)):
         yield f"Acknowledged faults of the car's: {some(faults, NAMED)}."
     others = [

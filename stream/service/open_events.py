@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias
 
 from stream.blocks import Results
 from stream.events import Event, Kind
+from stream.sampling.acknowledged import is_acknowledged
 
 # The sampler forgets its faults at every gap, and the assessor its alarms with every run.
 # An estimator carries its own across both, and ends them itself.
@@ -34,7 +35,7 @@ class OpenEvents:
         changed = False
         for event in results.events:
             has_no_end = event.severity == "info" and not Kind.MINOR_SIGNAL_LOST.began(event)
-            if has_no_end or event in results.estimates.events:
+            if has_no_end or is_acknowledged(event) or event in results.estimates.events:
                 continue
             source: Source = "sampler" if event in results.ticks.events else "assessor"
             key = (source, event.kind, None if event.cell is None else int(event.cell))

@@ -11,6 +11,7 @@ from stream.sampling.temperature import COLDEST_C, HOTTEST_C
 from stream.service.checks.finding import Finding
 
 ESSENTIAL = (Quantity.CURRENT, Quantity.CELL_VOLTAGE)
+POSITION = (Quantity.LATITUDE, Quantity.LONGITUDE)
 UNITS = {
     Quantity.CURRENT: " A",
     Quantity.SECOND_CURRENT: " A",
@@ -19,6 +20,8 @@ UNITS = {
     Quantity.PACK_VOLTAGE: " V",
     Quantity.SPEED: " m/s",
     Quantity.DISTANCE: " m",
+    Quantity.LATITUDE: "°",
+    Quantity.LONGITUDE: "°",
 }
 CELL_V = (1.0, 5.0)  # no lithium cell that still works is outside these
 SUM_SHARE = 0.05  # allowed between the pack voltage and the cells' sum, which are measured at other times
@@ -32,13 +35,13 @@ class Signals:
         self._pack = pack
         self._layout = layout
         sizes = {Quantity.CELL_VOLTAGE: layout.cells, Quantity.TEMPERATURE: len(layout.sensor_names)}
-        self._latest = {
-            quantity: np.full(sizes.get(quantity, 1), np.nan) for quantity in sorted(layout.quantities)
-        }
+        # A fault, a state or a beacon may be sent only when something happens, so its silence shows nothing.
+        periodic = sorted(layout.quantities - {Quantity.CAR_SIGNAL, Quantity.LAP})
+        self._latest = {quantity: np.full(sizes.get(quantity, 1), np.nan) for quantity in periodic}
         self._arrived: set[int] = set()
 
     def add(self, readings: Readings) -> None:
-        self._arrived.update(readings.quantity.tolist())
+        self._arrived.update(self._latest.keys() & readings.quantity.tolist())
         for quantity, latest in self._latest.items():
             valid = (readings.quantity == quantity) & np.isfinite(readings.value)
             latest[np.minimum(readings.index[valid], len(latest) - 1)] = readings.value[valid]
@@ -52,8 +55,16 @@ class Signals:
         return all(np.isfinite(latest).all() for latest in self._latest.values())
 
     def findings(self) -> Iterator[Finding]:
+        no_fix = all(quantity in self._latest and self._latest[quantity][0] == 0.0 for quantity in POSITION)
         for quantity, latest in self._latest.items():
-            yield from self._judge(quantity, latest)
+            if not (no_fix and quantity in POSITION):
+                yield from self._judge(quantity, latest)
+        if no_fix:
+            yield Finding(
+                "warn",
+                "latitude and longitude are both 0: the GPS has no fix, so it can count no laps.",
+                "Check its antenna, and try again under open sky.",
+            )
         if Quantity.PACK_VOLTAGE in self._latest and not self._layout.representative:
             (pack_v,) = self._latest[Quantity.PACK_VOLTAGE]
             sum_v = self._latest[Quantity.CELL_VOLTAGE].sum()

@@ -21,10 +21,15 @@ function showFigures(now) {
 
 function makeFigure([key, label, value, remark, tone]) {
   const size = value.length > MEDIUM_CHARACTERS ? "long" : value.length > LARGE_CHARACTERS ? "medium" : "";
-  const large = make("b", size, value);
-  const figure = make("div", `figure ${tone}`, make("small", "", label), large, make("span", "", remark));
+  const large = make("b", size, ...breakable(value));
+  const figure = make("div", `figure ${tone}`, make("small", "", label), large, make("span", "", ...breakable(remark)));
   figure.dataset.key = key;
   return figure;
+}
+
+// A signal's name has no spaces, so let it wrap at its underscores.
+function breakable(text) {
+  return text.split("_").flatMap((part, place) => (place ? ["_", make("wbr", ""), part] : [part]));
 }
 
 function showEvents(events) {

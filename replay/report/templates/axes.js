@@ -43,7 +43,7 @@ function wholeRange(link) {
 }
 
 function timeTicks([from, to], width) {
-  const least = (to - from) * (to < 3600 ? 1 : 1.4) * TICK_SPACING_PX / Math.max(width, TICK_SPACING_PX);
+  const least = (to - from) * (to < 3600 ? 1 : 1.2) * TICK_SPACING_PX / Math.max(width, TICK_SPACING_PX);
   const step = TICK_STEPS_S.find(step => step >= least) ?? 86400 * Math.ceil(least / 86400);
   const tickvals = [];
   for (let count = Math.ceil(from / step); count * step <= to; count++) tickvals.push(count * step);

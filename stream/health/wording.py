@@ -16,8 +16,8 @@ ADVICE = {
     Cause.OUT_OF_BALANCE: "Check its reading with a meter, then balance the pack.",
     Cause.HOT: "Check the airflow and the joints there.",
     Cause.LOW_CHARGE: (
-        "This run is too short to tell low capacity from imbalance: "
-        "a minute's log after a full charge would tell, since a small cell fills up with the others."
+        "This run cannot tell low capacity from imbalance: a few seconds' log of the parked car "
+        "after a full charge, and again at about 30%, would tell."
     ),
 }
 

@@ -53,7 +53,7 @@ def test_a_short_log_at_low_charge_leaves_the_cause_open():
     assessor.step(*run_of([1.0] * 900, third(0.3, 0.22)))
     (entry,) = assessor.summary()["cells_to_look_at"]
     assert entry["cause"] == "low charge"
-    assert "too short to tell" in " ".join(assessor.summary()["verdict"])
+    assert "cannot tell low capacity from imbalance" in " ".join(assessor.summary()["verdict"])
 
 
 def test_capacity_learned_over_a_small_soc_range_raises_nothing():
@@ -214,7 +214,7 @@ def test_the_verdict_gives_way_to_what_the_packs_history_has_found():
     assessor.step(*run_of([1.0] * 900, third(0.3, 0.22)))
     summary = assessor.summary({3: "lost_parallel_cell", 5: "low_capacity"})
     assert "give the cause as lost parallel cell" in summary["cells_to_look_at"][0]["advice"]
-    assert "too short" not in " ".join(summary["verdict"])
+    assert "cannot tell low capacity" not in " ".join(summary["verdict"])
     even = assessor_for()
     even.step(*run_of([0.0] * 900, [0.9] * 6))
     assert "no cell to be weaker" in " ".join(even.summary()["verdict"])

@@ -103,6 +103,8 @@ def replay(
                 )
                 profile = solver.profile(ledger)
                 health = solver.health(ledger)
+                if len(profile.ledger.records) < len(ledger.records):  # solved up to an earlier run only
+                    health = health | {"mended_cells": []}
                 changes = change_events(learning.profile_before, profile, float(last.time_s[-1]))
                 outputs.add_events(changes)
                 report.add_events(changes)
@@ -216,6 +218,7 @@ def _summarise(
     end_s = pipeline.sampler.timeline.now_s
     certain = [finding for finding in health["findings"] if finding["certain"]]
     explained = {cell: finding["cause"] for finding in certain[::-1] for cell in finding["cells"]}
+    explained = dict.fromkeys(health["mended_cells"], "a_change_to_the_cell") | explained
     return plain(
         {
             "format": FORMAT,

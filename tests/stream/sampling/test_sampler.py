@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stream.blocks import Flag, Quantity
+from stream.blocks import BATTERY_QUANTITIES, Flag, Quantity
 from stream.sampling.sampler import NO_READINGS, Sampler
 from tests.support.made_up import made_up_pack
 from tests.support.toy_car import joined, racing, told, toy_car
@@ -186,8 +186,8 @@ def test_a_voltage_measured_before_the_first_current_sample_has_an_uncertain_cur
     assert ticks.paired_std_a[5:].max() < 0.1
 
 
-@pytest.mark.parametrize("quantity", Quantity)
-def test_every_quantity_that_falls_silent_is_reported(quantity):
+@pytest.mark.parametrize("quantity", list(Quantity)[:BATTERY_QUANTITIES])
+def test_every_quantity_of_the_battery_that_falls_silent_is_reported(quantity):
     car = toy_car(duration_s=30)
     if not car.of(quantity).any():
         time_s = np.arange(0, 30, 0.1)

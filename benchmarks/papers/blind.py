@@ -41,7 +41,9 @@ def estimate_blind(
     cell: Mapping[str, Array], estimator: str, sensors: Sensors | None = None, **tuning: float | bool
 ) -> dict[str, Array]:
     """Run the whole pipeline on a cell read at 10 Hz. Returns each of its columns, a value for each row."""
-    pack = single_cell_pack("lg-m50", estimator, tuning={"start_soc": wrong_start(cell), **tuning})
+    pack = single_cell_pack(
+        "lg-m50", estimator, tuning={"start_soc": wrong_start(cell), "cross_check": False, **tuning}
+    )
     pipeline = single_cell_pipeline(pack)
     blocks = [*pipeline.feed(Rows(cell["time_s"], table(cell, sensors or Sensors()))), *pipeline.finish()]
     rows = len(cell["time_s"])

@@ -28,7 +28,7 @@ def estimate(
     name: str, cell: CellFile, current_a: Array, voltage_v: Array, **tuning: float | bool
 ) -> Estimates:
     """Run an estimator on one simulated cell at 25 °C."""
-    estimator = create_estimator(single_cell_pack(cell, name, tuning=tuning), 1)
+    estimator = create_estimator(single_cell_pack(cell, name, tuning={"cross_check": False, **tuning}), 1)
     return estimator.step(aligned_ticks(current_a, voltage_v, 25.0, STEP_S))
 
 

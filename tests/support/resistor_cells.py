@@ -37,6 +37,7 @@ def drive(cell, current_a, soc=0.9, capacity=1.0, added_ohm=0.0, dt_s=0.1, noise
     return voltage_v + np.random.default_rng(1).normal(0, noise_v, voltage_v.shape), soc
 
 
-def estimate(name, cell, current_a, voltage_v, dt_s=0.1, **tuning):
-    pack = made_up_pack(cell, estimator=name, rate_hz=1 / dt_s, tuning=tuning)
+def estimate(name, cell, current_a, voltage_v, dt_s=0.1, cross_check=False, **tuning):
+    """The filter's own figures, unless `cross_check` is set."""
+    pack = made_up_pack(cell, estimator=name, rate_hz=1 / dt_s, tuning={"cross_check": cross_check, **tuning})
     return create_estimator(pack, voltage_v.shape[1]).step(aligned_ticks(current_a, voltage_v, 25.0, dt_s))

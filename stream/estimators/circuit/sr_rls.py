@@ -86,6 +86,7 @@ class Own(IntEnum):
     R1_OHM = auto()
     C1_F = auto()
     OCV_V = auto()
+    UNLEARNED = auto()
 
 
 class Times(NamedTuple):
@@ -195,6 +196,7 @@ def _advance(
                     )
             out[Out.SOC, t, n] = cell.soc
             out[Own.OCV_V, t, n] = cell.counted_ocv_v + cell.ocv_offset_v
+            out[Own.UNLEARNED, t, n] = np.isnan(cell.resistance_multiple)
             out[Own.R0_OHM, t, n] = model[Layer.R0_OHM]
             out[Own.R1_OHM, t, n] = model[Layer.R1_OHM]
             out[Own.C1_F, t, n] = model[Layer.TAU_S] / model[Layer.R1_OHM]

@@ -20,6 +20,7 @@ from stream.config.pack import Pack
 from stream.errors import InputError
 from stream.estimators.base import Estimator
 from stream.estimators.learned import REFERENCE_C, REFERENCE_SOC, Learned
+from stream.estimators.parts.cross_check import CrossCheck
 from stream.estimators.parts.drive import Drive, NoiseModel, drive_state, follow_drive, initial_soc
 from stream.estimators.parts.outputs import Out, names_of, to_estimates
 from stream.events import Event, Kind
@@ -64,7 +65,8 @@ class Cellwise(Estimator):
     """An estimator that keeps a small filter for each cell."""
 
     columns: ClassVar[tuple[IntEnum, ...]] = tuple(Out)  # see outputs.py
-    default_tuning: ClassVar[Mapping[str, float | bool | str]] = {"start_soc": "voltage"}
+    capacity_from_cross_check: ClassVar[bool] = False  # for a filter that counts no charge while driving
+    default_tuning: ClassVar[Mapping[str, float | bool | str]] = {"start_soc": "voltage", "cross_check": True}
 
     soc: Array  # (N,) a view of each cell's SOC. `add_filter` sets it; without a filter, the subclass does.
     mean: Array  # (N, L), set by `add_filter`
@@ -86,7 +88,8 @@ class Cellwise(Estimator):
         self._waiting: Mask = self.status["waiting"]
         self._reset_ticks: Integers = self.status["reset_ticks"]
         self.state.update(drive_state(self.circuit, cells), status=self.status, adopted=self.adopted)
-        self.state.update(run_start=self.run_start)
+        self.cross_check = CrossCheck(self.circuit, self.dt_s, cells, self.capacity_from_cross_check)
+        self.state.update(run_start=self.run_start, cross_check=self.cross_check.records)
 
     @abstractmethod
     def advance(self, drive: Drive, first: int, last: int, out: Array) -> None:
@@ -205,7 +208,11 @@ class Cellwise(Estimator):
             first = last
             span = RETRY_TICKS if diverged else 2 * span
         events.sort(key=lambda event: (event.time_s, event.cell or 0))
-        return to_estimates(self._names, out, flags, events, self.circuit.capacity_ah)
+        estimates = to_estimates(self._names, out, flags, events, self.circuit.capacity_ah)
+        if not self.tuning["cross_check"]:
+            return estimates
+        unlearned = "unlearned" in self._names and out[self._names.index("unlearned")] == 1.0
+        return self.cross_check.screen(estimates, ticks, drive, unlearned)
 
     def _check_tuning(self) -> None:
         for key, value in self.pack.settings.tuning.items():

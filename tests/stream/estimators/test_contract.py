@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,13 +12,14 @@ from stream.columns import ESTIMATE_COLUMNS
 from stream.config.cell import load_cell
 from stream.config.pack import load_pack
 from stream.estimators.learned import Learned
-from stream.estimators.registry import ELECTROCHEMICAL, ESTIMATORS, create_estimator
+from stream.estimators.registry import ELECTROCHEMICAL, ESTIMATORS, create_estimator, estimator_class
 from stream.models.circuit import build_circuit, step_resistance, terminal_voltage
 from stream.sampling.aligned import aligned_ticks
 from tests.support.made_up import made_up_pack
 from tests.support.toy_car import joined, racing, sliced
 
 CELLS = 4
+ENDURANCE_PACK = Path(__file__).parents[2] / "packs" / "formulaslug-endurance.toml"
 LEARN_NOTHING = ("coulomb", "svsf")
 # One parameter sets both capacity and resistance, and capacity decides it.
 ONE_PARAMETER = ("imm-svsf", "interconnected")
@@ -31,8 +33,18 @@ def cell_name(name):
     return "lg-m50" if name in ELECTROCHEMICAL else "samsung-30t"
 
 
-def new(name, cells=CELLS):
-    return create_estimator(made_up_pack(load_cell(cell_name(name)), estimator=name, series=cells), cells)
+def new(name, cells=CELLS, **settings):
+    pack = made_up_pack(load_cell(cell_name(name)), estimator=name, series=cells, **settings)
+    return create_estimator(pack, cells)
+
+
+def unscreened(name):
+    """The [tuning] that shows a filter's own figures, before the readings have borne them out."""
+    return {"cross_check": False} if "cross_check" in estimator_class(name).default_tuning else {}
+
+
+def bare(name):
+    return new(name, tuning=unscreened(name))
 
 
 @cache
@@ -127,7 +139,7 @@ def test_one_bad_cell_does_not_spoil_the_others(name):
 
 def test_a_cell_is_unknown_until_its_first_reading_and_finite_from_then_on(name):
     ticks = eventful(name)
-    estimates = new(name).step(ticks)
+    estimates = bare(name).step(ticks)
     seen = np.maximum.accumulate(np.isfinite(ticks.voltage_v))
     np.testing.assert_array_equal(np.isfinite(estimates.soc), seen)
     for column in ESTIMATE_COLUMNS:
@@ -146,7 +158,7 @@ def test_a_silent_cell_carries_on_from_the_current_with_no_more_certainty(name):
 
 def test_rest_teaches_nothing_of_capacity_and_moves_no_soc(name):
     ticks, soc = drive(cell_name(name), load=0.0, count=3000)
-    estimates = new(name).step(ticks)
+    estimates = bare(name).step(ticks)
     np.testing.assert_allclose(estimates.soc[-1], soc, atol=0.02)
     if estimates.capacity_ah is not None:
         np.testing.assert_allclose(estimates.capacity_ah[-1], estimates.capacity_ah[0], rtol=0.002)
@@ -173,7 +185,7 @@ def test_it_recovers_from_a_current_that_is_withdrawn(name):
         current_withdrawn=tick == 2500,
         true_charge_ah=np.zeros(len(sound)),
     )
-    found = new(name).step(ticks)
+    found = bare(name).step(ticks)
     np.testing.assert_allclose(found.soc[-1], soc, atol=0.02)
     for values in (found.capacity_ah, found.resistance_ohm):
         if values is not None:
@@ -186,7 +198,7 @@ def start_at_rest(name, learned=None, **settings):
     The third cell misses the first reading.
     """
     cell = load_cell(cell_name(name))
-    estimator = create_estimator(made_up_pack(cell, estimator=name, series=CELLS, **settings), CELLS)
+    estimator = new(name, tuning=unscreened(name), **settings)
     if learned is not None:
         estimator.adopt(learned)
     circuit = build_circuit(cell)
@@ -198,7 +210,7 @@ def start_at_rest(name, learned=None, **settings):
 
 
 def test_what_it_has_learned_is_what_it_publishes(name):
-    estimator = new(name)
+    estimator = bare(name)
     ticks, _ = drive(cell_name(name), soc=0.5)
     rested_v = ticks.voltage_v[0]
     worn_v = rested_v + 1.2 * (ticks.voltage_v - rested_v)
@@ -254,7 +266,9 @@ def test_a_field_that_was_not_learned_stays_at_its_prior(name):
 def test_it_is_finite_on_a_real_cars_logs(name, data):
     for log, ticks in waterloo_ticks(data).items():
         given = {"estimator": name, "cell": cell_name(name), "cell_capacity_ah": 3.0}
-        estimates = create_estimator(load_pack("waterloo", given), 140).step(ticks)
+        estimates = create_estimator(load_pack("waterloo", given | {"tuning": unscreened(name)}), 140).step(
+            ticks
+        )
         # A false current takes back the start that it spoiled.
         # `adaptive` waits until two readings of a cell that is far from the pack agree.
         readings = np.cumsum(np.isfinite(ticks.voltage_v), axis=0)
@@ -265,6 +279,55 @@ def test_it_is_finite_on_a_real_cars_logs(name, data):
         for column in ("soc", *ESTIMATE_COLUMNS):
             values = getattr(estimates, column)
             assert values is None or np.isfinite(values[seen]).all(), (log, column)
+
+
+def assert_null_or_within(values, std, low, high):
+    """Each published value, or its interval of two standard deviations, reaches into low..high."""
+    if values is not None:
+        reach = 0.0 if std is None else 2 * std
+        outside = (values + reach < low) | (values - reach > high)
+        assert not outside.any(), values[outside]
+
+
+def test_a_figure_without_an_uncertainty_is_null_at_rest(name):
+    found = new(name).step(drive(cell_name(name), load=0.0, count=3000)[0])
+    for values, std in (
+        (found.soh_capacity, found.capacity_std_ah),
+        (found.soh_resistance, found.resistance_std_ohm),
+    ):
+        assert values is None or std is not None or np.isnan(values).all()
+
+
+def test_a_resistance_that_the_readings_bear_out_is_published(name):
+    found = new(name).step(drive(cell_name(name))[0])
+    if name not in LEARN_NOTHING:
+        np.testing.assert_allclose(found.soh_resistance[-1], 1.0, rtol=0.25)
+
+
+def test_a_short_real_drive_gives_no_health_that_its_readings_deny(name, data):
+    """A plain regression over 18 of this car's drives gives 3 mΩ, and 1.2 times that in the worst cells."""
+    pack = load_pack("waterloo", {"estimator": name, "cell": cell_name(name), "cell_capacity_ah": 3.0})
+    found = create_estimator(pack, 140).step(waterloo_ticks(data)["test-day"])
+    assert found.capacity_ah is None or found.capacity_std_ah is not None or np.isnan(found.capacity_ah).all()
+    assert_null_or_within(found.capacity_ah, found.capacity_std_ah, 17.0, 19.0)
+    if found.resistance_ohm is not None:
+        std = None if found.resistance_std_ohm is None else found.resistance_std_ohm[-1]
+        assert_null_or_within(found.resistance_ohm[-1], std, 0.002, 0.0045)
+
+
+def test_a_real_race_to_empty_gives_no_capacity_that_its_charge_denies(name, data):
+    """The charge drawn between its rested voltages puts this pack at 46 to 60 Ah."""
+    given = {"estimator": name, "cell": cell_name(name)}
+    estimator = create_estimator(load_pack(ENDURANCE_PACK, given), 30)
+    if estimator.step(sliced(endurance_ticks(data), slice(1))).capacity_ah is not None:
+        found = estimator.step(sliced(endurance_ticks(data), slice(1, None)))
+        assert_null_or_within(found.capacity_ah, found.capacity_std_ah, 46.0, 60.0)
+
+
+@cache
+def endurance_ticks(data):
+    logs = sorted((data / "cars" / "formulaslug-fs3").glob("endurance-*.parquet"))
+    return joined(list(open_run(logs, load_pack(ENDURANCE_PACK)).ticks()))
 
 
 @cache

@@ -48,7 +48,7 @@ def test_the_ekf_equals_filterpys():
 def test_capacity_and_resistance_are_told_apart(name, tuning):
     current_a = steps(24_000)
     voltage_v, soc = drive(made_up_cell(), current_a, 0.95, np.array([0.88, 1.0]), np.array([0.0, 0.003]))
-    found = estimate(name, made_up_cell(), current_a, voltage_v, **tuning)
+    found = estimate(name, made_up_cell(), current_a, voltage_v, cross_check=True, **tuning)
     np.testing.assert_allclose(found.soh_capacity[-1], [0.88, 1.0], atol=0.02)
     own_ohm = 0.012 + np.dot([0.001, 0.002, 0.004, 0.004], 1 - np.exp(-0.3 / np.array([0.5, 4, 30, 200])))
     np.testing.assert_allclose(found.resistance_ohm[-1], [own_ohm, own_ohm + 0.003], rtol=0.02)

@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from replay.evaluate.single_cell import single_cell_pack
+from replay.report.page import Section
 from stream.blocks import Array
 from stream.config.cell import CellFile, load_cell
+from stream.errors import InputError
 from stream.estimators.registry import create_estimator
 from stream.models.circuit import REFERENCE_C, build_circuit, ocv, soc_change
 from stream.sampling.aligned import aligned_ticks
@@ -44,6 +46,24 @@ class Case:
     noise: float = 1.0  # as a multiple of both sensors' noise
     hours: float = 5.0
     initial_error: float = 0.1  # of capacity and of resistance
+
+
+# The paper's settings, each of which changes one thing in its baseline.
+SETTINGS = {
+    "Baseline: 20 mA dither, 20 to 80% SOC, 5 h, 10% wrong": Case(),
+    "Dither 1 mA": Case(dither_a=0.001),
+    "Dither 60 mA": Case(dither_a=0.06),
+    "Dither 100 mA": Case(dither_a=0.1),
+    "SOC 0 to 100%": Case(soc_window=(0.0, 1.0)),
+    "SOC 30 to 70%": Case(soc_window=(0.3, 0.7)),
+    "No noise": Case(noise=0.0),
+    "Noise × 0.5": Case(noise=0.5),
+    "Noise × 1.5": Case(noise=1.5),
+    "4 h": Case(hours=4.0),
+    "6 h": Case(hours=6.0),
+    "Initial error 1%": Case(initial_error=0.01),
+    "Initial error 20%": Case(initial_error=0.2),
+}
 
 
 class Errors(NamedTuple):
@@ -102,7 +122,7 @@ def run_case(case: Case, seeds: range = range(100), estimator: str = "rls") -> E
     """Run a case once for each seed. The initial errors take all four pairs of signs in turn."""
     base_a = cycling_current(case.soc_window, case.hours)
     start_soc = case.soc_window[0]
-    tuning = {**TUNING[estimator], "start_soc": start_soc + SOC_ERROR}
+    tuning = {**TUNING[estimator], "start_soc": start_soc + SOC_ERROR, "cross_check": False}
     guesses = [(1 + a * case.initial_error, 1 + b * case.initial_error) for a in (1, -1) for b in (1, -1)]
     packs = [
         single_cell_pack(
@@ -132,3 +152,24 @@ def run_case(case: Case, seeds: range = range(100), estimator: str = "rls") -> E
         )
         errors.append([np.abs(each[scored]).mean() for each in wrong])
     return Errors(*np.array(errors).T)
+
+
+def mean_and_std(errors: Array) -> str:
+    return f"{100 * errors.mean():.1f} ({100 * errors.std():.1f})"
+
+
+def study(runs: int, estimator: str) -> Section:
+    """Run every setting with `runs` seeds."""
+    if estimator not in TUNING:
+        raise InputError(
+            f'--estimator: the study runs {" or ".join(TUNING)}, and not "{estimator}". Name one.'
+        )
+    table = [["Setting", "Capacity, %", "Resistance, %", "SOC, points"]]
+    for setting, case in SETTINGS.items():
+        table.append([setting, *map(mean_and_std, run_case(case, range(runs), estimator))])
+    sentences = [
+        f"The error of `{estimator}` in the last hour of {runs} runs, as mean (standard deviation).",
+        f"The cell is a simulated {CAPACITY_AH} Ah LFP cell, cycled at 1C, and not yours. It is the "
+        "estimator's own model, so a real cell's errors are larger. Compare the rows to plan a test.",
+    ]
+    return Section("Monte Carlo study: what a cycling test teaches", sentences, table)

@@ -5,7 +5,9 @@ from functools import cache
 import numpy as np
 import pytest
 
+from packlens.commands.bounds import bounds
 from replay.evaluate.monte_carlo import CAPACITY_AH, Case, cycling_current, run_case
+from stream.errors import InputError
 
 pytestmark = pytest.mark.xdist_group("rls")
 
@@ -48,3 +50,14 @@ def test_errors_rise_with_noise():
 
 def test_the_capacity_error_falls_with_time():
     assert errors(hours=6.0)[0] < errors(hours=4.0)[0]
+
+
+def test_bounds_prints_the_study_without_a_log(capsys):
+    bounds(monte_carlo=True, runs=1)
+    said = " ".join(capsys.readouterr().out.split())
+    assert "estimator's own model" in said
+    assert f"{100 * errors(1, hours=6.0)[0]:.1f} (0.0)" in said.partition("6 h")[2][:20]
+    with pytest.raises(InputError, match="rls or ekf"):
+        bounds(monte_carlo=True, estimator="ukf")
+    with pytest.raises(InputError, match="--monte-carlo"):
+        bounds()

@@ -14,6 +14,7 @@ EXPERIMENTS = {
     "shell-model": "shell_model",
     "interconnected": "interconnected",
     "ageing-rom": "ageing_rom",
+    "measured": "measured",
 }
 
 

@@ -71,6 +71,13 @@ RECIPES = {
         ("parameters.csv", "1C-25degC.bdf.csv"),
         published_table=True,
     ),
+    "lg-m50t": Recipe(
+        "LG INR21700-M50T, a 4.85 Ah NMC energy cell",
+        "Fitted to tests by G. Pozzato, A. Allam and S. Onori, Stanford University. Its electrodes start "
+        "from the parameters of Chen et al. (2020), J. Electrochem. Soc. 167, 080534.",
+        ("C20.mat", "HPPC.mat"),
+        step_options={"shell": True, "electrochemistry": "lg-m50"},
+    ),
     "lg-m50": Recipe(
         "LG INR21700-M50, a 5 Ah NMC energy cell; fitted to simulated tests, not measured ones",
         "Electrochemical parameters by Chen et al. (2020), J. Electrochem. Soc. 167, 080534.",
@@ -105,7 +112,8 @@ def build(data: Path, name: str) -> tuple[CellFile, list[str]]:
         if recipe.electrochemistry:
             files += write_simulated_tests(recipe.electrochemistry, Path(folder))
         fit = fit_cell(files, Request(name, step_options=recipe.step_options))
-    facts["electrochemistry"] = recipe.electrochemistry
+    if recipe.electrochemistry:
+        facts["electrochemistry"] = recipe.electrochemistry
     lines = [*describe(fit.cell, fit.parts, ()), *(line for added in fit.additions for line in added.lines)]
     return fit.cell.model_copy(update=facts), lines
 

@@ -1,5 +1,6 @@
 """Finding the columns of a cycler's table by their names, each with its unit."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -35,6 +36,8 @@ MEASURES = {
 }
 # If no column has such a name, a column is taken if it is the only one that contains this word.
 LOOSE = {"time": "time", "current": "curr", "voltage": "volt", "temperature": "temp"}
+# What a MATLAB script appends to a quantity's letter, as in `V_data`.
+FILLER = re.compile(r"[_ .](data|vec|vector|values?|meas|measured|exp|raw)$", re.IGNORECASE)
 REQUIRED = ("time", "current", "voltage")
 
 
@@ -97,7 +100,7 @@ def _choose(table: Table, quantity: str, taken: Collection[str], options: ReadOp
         stem, written = split_heading(name, measures)
         written = table.stated_units[name] or written
         column = Column(name, written if is_stated(written) else "")
-        spellings = {letters_and_digits(name), letters_and_digits(stem)}
+        spellings = set(map(letters_and_digits, (name, stem, FILLER.sub("", stem))))
         if found := [rank for rank, alias in enumerate(aliases) if alias in spellings]:
             ranks[column] = found[0]
         elif wanted is None and quantity in LOOSE and LOOSE[quantity] in letters_and_digits(name):

@@ -115,6 +115,7 @@ class Thermal(Section):
 class Electrochemistry(Section):
     area_m2: float = Field(ge=1e-5, le=100)
     contact_ohm: NonNegativeFloat = 0.0  # includes the new cell's SEI
+    error_v: NonNegativeFloat = 0.0  # RMS, on the tests that it was fitted to; 0 if it was not fitted
     valid_temperature_c: Span
     anode: Electrode
     separator: Layer

@@ -1,7 +1,8 @@
 """The enhanced single-particle model's fit, from a similar cell's parameters (Allam and Onori 2020, A).
 
 It minimises three errors together: the voltage's, and each electrode's SOC against the counted charge.
-Parameters that the ranking does not choose keep the similar cell's values.
+The paper fits only the parameters that a ranking chooses. That leaves twice the error on a measured
+cell, so all are then refined together, each held near its value as far as the voltage allows.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 
 from replay.calibrate.electrochemical.ranking import Rank, rank
 from replay.calibrate.electrochemical.recordings import Recording, spans_temperatures, valid_temperature_c
-from replay.calibrate.electrochemical.search import Bound, checked_rms_v, evolve, rounded
+from replay.calibrate.electrochemical.search import Bound, checked_rms_v, evolve, refine, rms, rounded
 from stream.blocks import Array
 from stream.config.cell import CellFile
 from stream.config.electrochemistry import Electrochemistry
@@ -72,7 +73,27 @@ def fit_electrochemistry(
         return enhanced_errors(_redesigned(adopted, **factors), cell.capacity_ah, recordings)[0]
 
     design = evolve(errors_v, {"thickness": Bound(0.15, 1.5), "kinetics": _RATE, "diffusion": _RATE})
-    return identify(_redesigned(adopted, **design), cell.capacity_ah, recordings)
+    found = identify(_redesigned(adopted, **design), cell.capacity_ah, recordings)
+    return _refined(found, cell.capacity_ah, recordings)
+
+
+def _refined(found: Identified, capacity_ah: float, recordings: Sequence[Recording]) -> Identified:
+    def errors(values: Mapping[str, float]) -> Array:
+        return enhanced_errors(changed(found.chemistry, values), capacity_ah, recordings)
+
+    bounds = {name: _range(name, _value(found.chemistry, name)) for name in FACTORS}
+    bounds |= _activation_bounds(recordings)
+    values = refine(errors, bounds, {name: _value(found.chemistry, name) for name in bounds})
+    error_v = rms(errors(values)[0])
+    if error_v > found.error_v:
+        values = {}
+        error_v = found.error_v
+    best = changed(found.chemistry, {**values, "error_v": round(error_v, 4)})
+    return Identified(Electrochemistry.model_validate(best.model_dump()), error_v, found.ranks)
+
+
+def _activation_bounds(recordings: Sequence[Recording]) -> dict[str, Bound]:
+    return dict.fromkeys(ACTIVATIONS, Bound(0.0, 100_000.0)) if spans_temperatures(recordings) else {}
 
 
 def _redesigned(
@@ -102,8 +123,7 @@ def identify(start: Electrochemistry, capacity_ah: float, recordings: Sequence[R
         }
     )
     bounds = {each.name: _range(each.name, nominal[each.name]) for each in ranks if each.chosen}
-    if spans_temperatures(recordings):
-        bounds |= dict.fromkeys(ACTIVATIONS, Bound(0.0, 100_000.0))
+    bounds |= _activation_bounds(recordings)
     best = changed(start, evolve(errors, bounds))
     error_v = checked_rms_v(enhanced_errors(best, capacity_ah, recordings)[0], "electrochemical model")
     return Identified(Electrochemistry.model_validate(best.model_dump()), error_v, ranks)

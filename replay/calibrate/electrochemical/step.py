@@ -88,14 +88,14 @@ def _enhanced(cell: CellFile, recordings: Sequence[Recording], found: Identified
     lines = [
         f"Electrochemical model: {1e3 * found.error_v:.1f} mV RMS on its {len(recordings)} fitted "
         f"recording(s). They identify {len(chosen)} of {len(found.ranks)} parameters: "
-        f"{', '.join(chosen)}.",
+        f"{', '.join(chosen)}. The others were adjusted to suit the voltage, and are no measurements.",
         f"Assumed: the anode's potential, the SEI and the ageing laws of {similar}. The voltage cannot "
         "tell the electrodes apart, so take the plating margin as a comparison between runs.",
     ]
     table = [("Parameter", "Sensitivity", "Outcome")]
     for each in found.ranks:
-        passed_over = f"kept: acts like {each.duplicates}" if each.duplicates else "kept: too weak"
-        table.append((each.name, f"{each.sensitivity:.2g}", "fitted" if each.chosen else passed_over))
+        passed_over = f"acts like {each.duplicates}" if each.duplicates else "too weak"
+        table.append((each.name, f"{each.sensitivity:.2g}", "identified" if each.chosen else passed_over))
     errors_v = [
         enhanced_errors(found.chemistry, cell.capacity_ah, [recording])[0] for recording in recordings
     ]

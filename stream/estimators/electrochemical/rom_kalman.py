@@ -49,6 +49,7 @@ NOISE_MEMORY_S = (
 INITIAL_NOISE_V = 0.03  # where that estimate starts
 # The OCV's slope is taken over this much SOC. Finer detail would make z look more observable than it is.
 SLOPE_REACH = 0.04
+MIDDLE_REACH = 0.3  # the OCV's middle part lies this far to either side of half charge
 # A capacity measurement needs two rests, with a change of SOC between them.
 RESTING_C = 0.05  # a smaller C-rate counts as rest
 REST_S = 150.0
@@ -56,7 +57,8 @@ MIN_SOC_CHANGE = 0.3
 MIN_C = 0.6  # a measurement of c outside this range is rejected
 MAX_C = 2.0
 RESTED_ERROR_V = 0.005  # the error of one rest's voltage that is independent of the next one's
-BIAS_V = 0.008  # of an aged OCV and a biased sensor. It never averages out, so it sets a floor under soc_std.
+# Of an aged OCV and a biased sensor. Like the fit's own error it never averages out: a floor under soc_std.
+BIAS_V = 0.008
 MAX_MODELLED_C = 60.0  # the thermal model alone never takes a cell above this
 
 
@@ -105,6 +107,8 @@ class Setup(NamedTuple):
     ambient_c: float
     reference_ohm: float
     gain_std: float
+    bias_v: float
+    middle_slope_v: float
     dt_s: float
 
 
@@ -128,6 +132,8 @@ class RomKalman(TwoElectrodes):
             sensors.assumed_temperature_c,
             self.reference_ohm,
             sensors.current_gain_std,
+            float(np.hypot(BIAS_V, self.chemistry.error_v)),
+            soc_slope_v(self.model, wear_at(self.model.wear, 0.0, 1.0), 0.5, MIDDLE_REACH),
             self.dt_s,
         )
         std = [0.3, gains.resistance_std * self.reference_ohm, gains.rest_error_v, gains.capacity_std]
@@ -304,7 +310,9 @@ def _advance(
             inside = look_inside(model, wear, lags, mean[X.SOC], current_a, cell_c)
             write_soc_and_resistances(circuit, out, t, n, mean[X.SOC], cell_c, mean[X.R])
             write_inside(out, t, n, inside, wear.capacity_ah / mean[X.C])
-            bias_soc = BIAS_V / soc_slope_v(model, wear, mean[X.SOC], SLOPE_REACH)
+            # Near empty the OCV is steep, but the model's error grows with it.
+            bias_slope_v = min(soc_slope_v(model, wear, mean[X.SOC], SLOPE_REACH), setup.middle_slope_v)
+            bias_soc = setup.bias_v / bias_slope_v
             out[Own.SOC_STD, t, n] = np.sqrt(covariance[X.SOC, X.SOC] + bias_soc**2)
             out[Own.CAPACITY_STD_AH, t, n] = wear.capacity_ah / mean[X.C] ** 2 * np.sqrt(covariance[X.C, X.C])
             out[Own.RESISTANCE_STD_OHM, t, n] = np.sqrt(covariance[X.R, X.R])

@@ -46,14 +46,18 @@ class RecentMeans(Record):
 
 def shell_of(pack: Pack) -> Shell:
     if pack.cell.shell is None:
-        raise _missing(pack, "shell", "a drive cycle", "--shell", "samsung-30t, a123-26650 or lg-m50")
+        raise _missing(pack, "shell", "a drive cycle", "--shell", "samsung-30t, a123-26650 or lg-m50t")
     return pack.cell.shell
 
 
 def electrochemistry_of(pack: Pack) -> Electrochemistry:
     if pack.cell.electrochemistry is None:
         raise _missing(
-            pack, "electrochemistry", "a drive cycle or pulses", "--electrochemistry lg-m50", "lg-m50"
+            pack,
+            "electrochemistry",
+            "a drive cycle or pulses",
+            "--electrochemistry lg-m50",
+            "lg-m50t or lg-m50",
         )
     return pack.cell.electrochemistry
 
@@ -116,6 +120,8 @@ class Observer(Electrochemical):
 
 class TwoElectrodes(Electrochemical):
     """An estimator on the single-particle model with electrolyte. It reports plating and ageing."""
+
+    capacity_from_cross_check = True
 
     def __init__(self, pack: Pack, cells: int, particle: Particle) -> None:
         super().__init__(pack, cells)

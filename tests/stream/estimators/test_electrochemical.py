@@ -8,9 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
+from benchmarks.papers.measured import m50t_cycle
+from benchmarks.protocol import trials
+from benchmarks.scoring import run_trial, score
 from replay.calibrate.electrochemical.enhanced import changed
 from replay.calibrate.electrochemical.lg_m50 import lg_m50
 from replay.calibrate.writing import cell_text
+from replay.evaluate.single_cell import single_cell_pack
 from stream.blocks import Flag
 from stream.config.cell import load_cell
 from stream.errors import InputError
@@ -33,7 +37,9 @@ TWO_ELECTRODES = ("interconnected", "rom-kalman")
 
 
 def new(name, parallel=1, **tuning):
-    pack = made_up_pack(CELL, estimator=name, series=1, parallel=parallel, rate_hz=1, tuning=tuning)
+    pack = made_up_pack(
+        CELL, estimator=name, series=1, parallel=parallel, rate_hz=1, tuning={"cross_check": False, **tuning}
+    )
     return create_estimator(pack, 1)
 
 
@@ -205,3 +211,12 @@ def test_exposure_is_each_runs_own_and_age_and_losses_carry_on():
     assert hot.shared["modelled_lam_exposure"][-1] == approx(
         2.72 * young.shared["modelled_lam_exposure"][-1], rel=0.02
     )
+
+
+@pytest.mark.parametrize("name", ELECTROCHEMICAL)
+def test_a_measured_cell_that_has_faded_is_followed_on_a_cycle_that_no_fit_saw(name, data):
+    (trial,) = trials(m50t_cycle(data), ("aged",))
+    found = score(trial, run_trial(trial, single_cell_pack("lg-m50t", name, rate_hz=1)))
+    assert found.mean_error < 2.0
+    assert name != "rom-kalman" or found.covered > 0.9
+    assert name == "shell-svsf" or abs(found.capacity_error) < 0.04

@@ -75,4 +75,6 @@ def test_help_loads_nothing_heavy():
 
 
 def test_the_service_loads_nothing_of_the_laptops():
-    assert loaded_by("import stream.service.service") & {"replay", "pyarrow", "plotly", "jinja2"} == set()
+    sinks = ", ".join(f"stream.sinks.{name}.sink" for name in ("mqtt", "influx", "terminal"))
+    loaded = loaded_by(f"import stream.service.service, {sinks}")
+    assert loaded & {"replay", "pyarrow", "plotly", "jinja2", "aiohttp"} == set()

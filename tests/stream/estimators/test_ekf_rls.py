@@ -48,7 +48,7 @@ def test_the_ekf_equals_filterpys():
 def test_capacity_and_resistance_are_told_apart(name, tuning):
     current_a = steps(24_000)
     voltage_v, soc = drive(made_up_cell(), current_a, 0.95, np.array([0.88, 1.0]), np.array([0.0, 0.003]))
-    found = estimate(name, made_up_cell(), current_a, voltage_v, cross_check=True, **tuning)
+    found = estimate(name, made_up_cell(), current_a, voltage_v, **tuning)
     np.testing.assert_allclose(found.soh_capacity[-1], [0.88, 1.0], atol=0.02)
     own_ohm = 0.012 + np.dot([0.001, 0.002, 0.004, 0.004], 1 - np.exp(-0.3 / np.array([0.5, 4, 30, 200])))
     np.testing.assert_allclose(found.resistance_ohm[-1], [own_ohm, own_ohm + 0.003], rtol=0.02)
@@ -82,3 +82,11 @@ def test_rls_holds_and_flags_a_parameter_that_leaves_its_range():
     np.testing.assert_allclose(found.resistance_ohm[-1], [0.01, 0.015], rtol=0.01)
     assert found.flags[-1].tolist() == [0, Flag.OUTSIDE_MODEL]
     assert found.soc_std is None
+
+
+def test_rls_publishes_its_capacity_once_most_of_a_discharge_bears_it_out():
+    current_a = 0.5 * steps(52_000)
+    voltage_v, soc = drive(made_up_cell(), current_a, 0.95, np.array([0.88]), np.array([0.0]))
+    found = estimate("rls", made_up_cell(), current_a, voltage_v, cross_check=True, difference_error_v=0.001)
+    assert np.isnan(found.soh_capacity[soc > 0.7]).all()
+    assert found.soh_capacity[-1, 0] == pytest.approx(0.88, abs=0.02)

@@ -59,7 +59,7 @@ def _run(options: argparse.Namespace, estimator: str) -> Iterator[Score]:
                         f"{name} {result.ambient_c:3} °C {result.cycle:20} {result.condition:7}"
                         f" mean {result.mean_error:5.2f} largest {result.largest_error:5.2f}"
                         f" within 2σ {result.covered:4.0%} std {result.mean_std:5.2f}"
-                        f" capacity {result.capacity_error:+6.1%}"
+                        f" capacity {result.capacity_error:+6.1%} std {result.capacity_std:4.1%}"
                         f" resistance {result.resistance_ohm * 1e3:5.2f} mΩ",
                         flush=True,
                     )

@@ -2,7 +2,7 @@
 
     PACKLENS_DATA=... python -m benchmarks.ageing [resistance] [panasonic] [nasa] [demo]
 
-resistance: both resistances over the scoring cycles, against the HPPC pulses, and an added 3 mΩ.
+resistance: both resistances while the HPPC tests are replayed, against their own pulses.
 panasonic:  the capacity of one cell before and after three months of testing.
 nasa:       98 days of random load, with a cell file fitted from the first three.
 demo:       the simulated endurance, against its truth.
@@ -15,53 +15,65 @@ import numpy as np
 
 from benchmarks.accuracy import data_folder, print_table
 from benchmarks.cell_fit import PULSES, pulse_resistances
-from benchmarks.protocol import CELLS, read_cycle, trials
+from benchmarks.protocol import CELLS, Trial, read_cycle
 from benchmarks.scoring import published, run_trial, single_cell_pipeline
 from replay.calibrate.columns import ReadOptions
-from replay.calibrate.cycler import read_test
+from replay.calibrate.cycler import CellTest, read_test
 from replay.calibrate.fit import Request, fit_cell
+from replay.calibrate.stretches import runs
 from replay.evaluate.compare import CONVERGING_S
 from replay.evaluate.single_cell import SIGNALS, single_cell_pack
 from replay.simulate.demo import demo_pack, record
 from replay.simulate.endurance import Scenario
+from stream.blocks import Array
 from stream.bus.decoder import FrameDecoder
 from stream.pipeline import Pipeline
 
 DAY_S = 86_400.0
 NEAR_SOC = 0.02  # estimates this close to a pulse's SOC are compared with it
+KEPT_REST_S = 30.0  # on either side of a load
+PULSE_C_RATE = 0.3
+LONGEST_PULSE_S = 11.0
+
+
+def pulses_and_their_rests(test: CellTest, capacity_ah: float) -> Trial:
+    """An HPPC test without the middle of its long rests, which a replay then takes for gaps."""
+    loaded_s = test.time_s[test.current_a != 0]
+    before = np.minimum(np.searchsorted(loaded_s, test.time_s), len(loaded_s) - 1)
+    apart_s = np.minimum(*(np.abs(test.time_s - loaded_s[n]) for n in (before, before - 1)))
+    rows = apart_s < KEPT_REST_S
+    columns = (test.time_s - test.time_s[rows][0], test.current_a, test.voltage_v, test.temperature_c)
+    soc = 1.0 - test.drawn_ah[rows] / capacity_ah
+    return Trial("", "HPPC", 0, "key-on", *(column[rows] for column in columns), soc, capacity_ah)
+
+
+def resistance_errors(name: str, folder: str) -> Array:
+    """For each set of pulses from 20% SOC up: its SOC, and the relative errors of both resistances."""
+    pack = single_cell_pack(name)
+    test = read_test(data_folder() / "cells" / name / folder / "HPPC.mat")
+    trial = pulses_and_their_rests(test, pack.cell.capacity_ah)
+    columns = run_trial(trial, pack)
+    pulsed = np.zeros(len(trial.soc), dtype=bool)
+    for first, stop in runs(trial.current_a > PULSE_C_RATE * trial.capacity_ah):
+        pulsed[first:stop] = trial.time_s[stop - 1] - trial.time_s[first] < LONGEST_PULSE_S
+    errors = []
+    for soc, _, *measured in pulse_resistances(pack.cell, test):
+        near = pulsed & (np.abs(trial.soc - soc) < NEAR_SOC)
+        found = [np.nanmedian(columns[key][near]) for key in ("resistance_ohm", "resistance_10s_ohm")]
+        errors.append([soc, *(np.divide(found, measured) - 1.0)])
+    return np.array(errors)
 
 
 def resistance() -> None:
     rows = []
     for name, folders in PULSES.items():
-        cell = CELLS[name]
-        pack = single_cell_pack(name)
         for folder in folders:
-            home = data_folder() / "cells" / name / folder
-            pulses = pulse_resistances(pack.cell, read_test(home / "HPPC.mat"))
-            errors = []
-            joints = []
-            for path in (path for path in cell.cycles(data_folder(), scoring=True) if path.parent == home):
-                plain, jointed = trials(read_cycle(cell, path), ("key-on", "joint"))
-                columns = run_trial(plain, pack)
-                scored = plain.time_s > CONVERGING_S
-                joints.append(
-                    np.median(run_trial(jointed, pack)["resistance_ohm"] - columns["resistance_ohm"])
-                )
-                for soc, _, *measured in pulses:
-                    if (near := scored & (np.abs(plain.soc - soc) < NEAR_SOC)).any():
-                        found = [
-                            np.median(columns[key][near]) for key in ("resistance_ohm", "resistance_10s_ohm")
-                        ]
-                        errors.append(np.divide(found, measured) - 1.0)
             spans = [
-                f"{e.min():+.0%} to {e.max():+.0%}; {np.mean(np.abs(e) <= 0.1):.0%}"
-                for e in np.transpose(errors)
+                f"{e.min():+.0%} to {e.max():+.0%}; {np.sum(np.abs(e) <= 0.1)} of {len(e)}"
+                for e in resistance_errors(name, folder).T[1:]
             ]
-            rows.append(
-                [f"{name}, {folder[:-1]} °C", *spans, f"{1e3 * min(joints):.2f} to {1e3 * max(joints):.2f}"]
-            )
-    print_table(["Against pulses: range; share within 10%", "0.3 s", "10 s", "3 mΩ found as"], rows)
+            rows.append([f"{name}, {folder[:-1]} °C", *spans])
+    print_table(["Against pulses: range; sets within 10%", "0.3 s", "10 s"], rows)
 
 
 def panasonic() -> None:

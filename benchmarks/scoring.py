@@ -32,6 +32,7 @@ class Score:
     covered: float  # the share of samples within two stated standard deviations
     mean_std: float
     capacity_error: float  # at the end, as a fraction
+    capacity_std: float  # likewise
     resistance_ohm: float  # the median over the run
 
 
@@ -76,6 +77,7 @@ def score(trial: Trial, columns: Mapping[str, Array]) -> Score:
         covered=float(np.mean(error <= 2.0 * std)) if np.isfinite(std).any() else np.nan,
         mean_std=float(std.mean()),
         capacity_error=float(columns["capacity_ah"][-1] / trial.capacity_ah - 1.0),
+        capacity_std=float(columns["capacity_std_ah"][-1] / trial.capacity_ah),
         resistance_ohm=float(np.median(columns["resistance_ohm"][scored])),
     )
 
@@ -89,8 +91,8 @@ def average(scores: Iterable[Score], figure: str) -> float:
 
 
 def worst_capacity_error(scores: Sequence[Score]) -> float:
-    """The largest final error at 25 °C and above, over the full cycles with a sound current sensor."""
+    """The largest final error at 10 °C and above, over the full cycles with a sound current sensor."""
     errors = [
-        s.capacity_error for s in scores if s.ambient_c >= 25 and s.condition in ("key-on", "aged", "joint")
+        s.capacity_error for s in scores if s.ambient_c >= 10 and s.condition in ("key-on", "aged", "joint")
     ]
     return max(errors, key=abs, default=np.nan)

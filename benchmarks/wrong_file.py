@@ -49,7 +49,7 @@ def run_on(trial: Trial, blocks: list[Ticks], file: str) -> Outcome:
     tick = np.minimum(np.searchsorted(time_s, trial.time_s - 1e-6), len(time_s) - 1)
     columns = {
         name: np.concatenate([getattr(each, name)[:, 0] for each in estimates])[tick]
-        for name in ("soc", "soc_std", "capacity_ah", "resistance_ohm")
+        for name in ("soc", "soc_std", "capacity_ah", "capacity_std_ah", "resistance_ohm")
     }
     columns["soc"] = np.clip(columns["soc"], 0.0, 1.0)
     reported = any(Kind.CELL_FILE_MISMATCH.began(event) for each in estimates for event in each.events)

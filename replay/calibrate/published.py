@@ -9,18 +9,21 @@ from scipy.optimize import minimize_scalar, nnls
 from replay.calibrate.cycler import CellTest, read_test
 from replay.calibrate.model_error import STEEP_BELOW_SOC, slow_error_size, widened_error
 from replay.calibrate.open_loop import open_loop_v
+from replay.calibrate.priors import CORE_RISE_K, KNEE_ACTIVATION_KK, KNEE_C_RATE
 from replay.calibrate.regression import OCV_SOC, TABLE_SOC, rising
+from replay.calibrate.samples import TAU_S
 from replay.calibrate.writing import rounded
 from replay.logs.tables.registry import open_table
 from stream.blocks import Array
 from stream.config.cell import CellFile
-from stream.models.circuit import REFERENCE_C, relax
+from stream.models.circuit import REFERENCE_C, REFERENCE_C_RATE, bend, bend_gain, coldness, relax
 
 STEP_TIMES_S = np.geomspace(0.3, 300.0, 30)  # over which the branches' response to a step is matched
 LEAST_BRANCH_SHARE = 0.05  # of the series resistor; a branch near zero cannot be interpolated geometrically
 CAPACITY_RANGE = (0.9, 1.2)  # times the charge of the measured discharge
 ASSUMED = (
     "The table's time constants vary. Here each branch has one, with resistances that match a step.",
+    "The table's branches are linear. Here they match it at 1C, and saturate above that as a typical cell's.",
     "The capacity and the model's error come from one 1C discharge at 25 °C, and the error was widened.",
 )
 
@@ -49,7 +52,7 @@ def cell_from_table(name: str, table_path: Path, discharge_path: Path) -> CellFi
             "assumed": ASSUMED,
             "ocv": _ocv(by_temperature[REFERENCE_C])
             | {"temperature_range_c": (temperatures_c[0], temperatures_c[-1])},
-            "resistance": _resistance(by_temperature),
+            "resistance": _resistance(by_temperature, test.drawn_ah[-1]),
         }
     )
     return _with_capacity_and_error(cell, test)
@@ -73,7 +76,7 @@ def _ocv(rows: Columns) -> dict[str, Any]:
     }
 
 
-def _resistance(by_temperature: dict[float, Columns]) -> dict[str, Any]:
+def _resistance(by_temperature: dict[float, Columns], capacity_ah: float) -> dict[str, Any]:
     def table(heading: str) -> Array:
         """(temperatures, TABLE_SOC)."""
         return np.array([_at(rows, heading, TABLE_SOC) for rows in by_temperature.values()])
@@ -90,12 +93,23 @@ def _resistance(by_temperature: dict[float, Columns]) -> dict[str, Any]:
     for at in np.ndindex(series_ohm.shape):
         matched_ohm = nnls(risen(tau_s), risen(own_tau_s[at]) @ branch_ohm[at])[0]
         branch_ohm[at] = np.maximum(matched_ohm, LEAST_BRANCH_SHARE * series_ohm[at])
+
+    # Linear branches would overstate the relaxation under a racing load, so each gets a typical knee.
+    warm_c_rate = np.exp(np.interp(np.log(tau_s), np.log(TAU_S), np.log(KNEE_C_RATE)))
+    knee_c_rate = (
+        warm_c_rate * np.exp(-KNEE_ACTIVATION_KK * coldness(np.array(list(by_temperature))))[:, None]
+    )
+    branch_ohm /= bend(np.ones_like(knee_c_rate), knee_c_rate, bend_gain(knee_c_rate, REFERENCE_C_RATE))[
+        :, None
+    ]
     return {
         "soc": TABLE_SOC.tolist(),
         "temperature_c": list(by_temperature),
         "tau_s": tau_s.tolist(),
         "series_ohm": rounded(series_ohm, 3),
         "branch_ohm": rounded(np.moveaxis(branch_ohm, -1, 0), 3),
+        "knee_a": rounded(knee_c_rate.T * capacity_ah, 3),
+        "core_rise_k": CORE_RISE_K,
     }
 
 

@@ -49,11 +49,13 @@ def test_a_score_leaves_out_the_first_two_minutes_and_counts_conditions_alike():
         "soc": trial.soc + error,
         "soc_std": 0.006 * ones,
         "capacity_ah": 2.7 * ones,
+        "capacity_std_ah": 0.06 * ones,
         "resistance_ohm": ones,
     }
     result = score(trial, columns)
     assert (result.mean_error, result.largest_error) == pytest.approx((883 / 881, 3.0))
     assert (result.covered, result.capacity_error) == pytest.approx((880 / 881, -0.1))
+    assert result.capacity_std == pytest.approx(0.02)
     others = [replace(result, condition="biased", mean_error=value) for value in (2.0, 4.0)]
     assert average([replace(result, mean_error=1.0), *others], "mean_error") == 2.0
 
@@ -81,6 +83,14 @@ def test_adaptive_keeps_its_accuracy_on_measured_cells(data, name, cycle, limit)
     assert joint.resistance_ohm - plain.resistance_ohm == pytest.approx(0.003, abs=0.0005)
     if plain.ambient_c >= 25:
         assert max(abs(result.capacity_error) for result in (plain, aged, joint)) < 0.03
+
+
+def test_a_cold_run_to_the_cut_off_keeps_soc_and_capacity_inside_their_intervals(data):
+    name = "panasonic-18650pf"
+    trial = read_cycle(CELLS[name], data / "cells" / name / "0C" / "US06.mat")
+    result = score(trial, run_trial(trial, single_cell_pack(name, rate_hz=1.0)))
+    assert result.covered > 0.9
+    assert abs(result.capacity_error) < min(0.03, 2 * result.capacity_std)
 
 
 @pytest.mark.parametrize("name", ["samsung-30t", "panasonic-18650pf"])

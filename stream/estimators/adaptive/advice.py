@@ -5,7 +5,13 @@ import numpy as np
 from stream.compiled import equation
 from stream.estimators.adaptive.filters import Filters
 from stream.estimators.adaptive.memory import Memory
-from stream.estimators.adaptive.mismatch import OVERFULL_V, Mismatch
+from stream.estimators.adaptive.mismatch import (
+    HIGH_FAST_RATIO,
+    HIGH_LAGGING_RATIO,
+    OVERFULL_V,
+    Mismatch,
+    stops_at_usual_full,
+)
 from stream.estimators.adaptive.states import PackState
 from stream.events import Event, Kind
 from stream.records import view
@@ -16,6 +22,7 @@ LASTING_EVIDENCE_SOC = 0.08
 STRONG_SCORE = 1.6
 STRONG_EVIDENCE_SOC = 0.01
 CLEARED_LEVEL = 0.2
+NOTABLE_SHARE = 0.5  # of its limit: a smaller sign is not named in the event
 
 # No cell holds this much more than its file says, and none that races holds this little.
 MAX_CAPACITY_SHARE = 1.25
@@ -78,9 +85,19 @@ def _file_message(filters: Filters) -> str:
     full_v = filters.work.full_v
     if mismatch.highest_v > full_v + OVERFULL_V:
         sign = f"the cells reach {mismatch.highest_v:.2f} V, and its curve ends at {full_v:.2f} V"
+    elif stops_at_usual_full(mismatch, full_v):
+        return (
+            f"The cell file may not fit these cells: its curve ends at {full_v:.2f} V, and they have been no "
+            "fuller than about 4.2 V. The uncertainty of SOC, capacity and energy is widened to allow for "
+            f"that. If they are 4.2 V cells, name another `cell`. If the file is theirs, run: {FIT_COMMAND}"
+        )
     else:
         sign = f"their resistance is {np.exp(mismatch.fast_ratio):.1f} times the file's"
-        sign += f", and their relaxation {np.exp(mismatch.lagging_ratio):.1f} times"
+        # A short drive gives only the direction of the relaxation's difference.
+        if abs(mismatch.lagging_ratio) > NOTABLE_SHARE * HIGH_LAGGING_RATIO:
+            sign += f", and they relax {'more' if mismatch.lagging_ratio > 0.0 else 'less'} than it says"
+        elif abs(mismatch.fast_ratio) < NOTABLE_SHARE * HIGH_FAST_RATIO:
+            sign = "their voltage strays from it as they discharge"
     return (
         f"The cell file does not fit these cells: {sign}. The uncertainty of SOC, capacity and energy is "
         f"widened to allow for that. Make a cell file from the car's own logs: {FIT_COMMAND}"
@@ -90,8 +107,10 @@ def _file_message(filters: Filters) -> str:
 def _capacity_message(filters: Filters) -> str:
     nominal_ah = filters.circuit.capacity_ah
     found_ah = nominal_ah / filters.memory.pack_x[PackState.INVERSE_CAPACITY]
+    # A flatter curve than the file's looks just like a larger capacity.
     return (
         f"The counted charge puts the capacity near {found_ah:.3g} Ah, not {nominal_ah:.3g} Ah. "
-        "That is a wrong setting or sensor, and not the cells' health. Check `parallel`, `cell` and "
-        f"`cell_capacity_ah`, and the current signal's scale. If all are right, run: {FIT_COMMAND}"
+        "That is not the cells' health, but a wrong setting or sensor, or a cell file of another chemistry. "
+        "Check `parallel`, `cell` and `cell_capacity_ah`, and the current signal's scale. "
+        f"If all are right, run: {FIT_COMMAND}"
     )

@@ -21,6 +21,7 @@ RESISTANCE_PROCESS_RATIO = 0.3  # larger, since few cells have a thermistor of t
 SELF_DISCHARGE_VARIANCE_PER_S = 1e-10  # 0.3 points of SOC in a day
 INDEPENDENT_SOC = 0.1  # cells this far apart no longer share the model's error
 KNEE_PROCESS_STD = 0.2  # the process noise of such a cell's SOC at empty, over one whole unit of SOC moved
+KNEE_DECAY_SOC = 0.1  # its variance falls by 1/e over this
 KNEE_RANGE_SOC = 0.4  # above this, that is negligible
 # Between dr and dp. A cold or old cell has more of both, while a loose joint raises only dr.
 RESISTANCE_CORRELATION = 0.4
@@ -81,7 +82,7 @@ def predict_cells(
 
 
 @equation
-def widen_at_knee(x: Array, p: Array, noise: NoiseModel, pack_soc: float, throughput: float) -> None:
+def widen_at_knee(x: Array, p: Array, pack_soc: float, throughput: float) -> None:
     """Cells that are apart in SOC meet the errors of the OCV's knee at different times."""
     if pack_soc > KNEE_RANGE_SOC:
         return
@@ -90,7 +91,7 @@ def widen_at_knee(x: Array, p: Array, noise: NoiseModel, pack_soc: float, throug
     for n in range(len(x)):
         spread2 += x[n, dz] ** 2
     spread2 /= len(x)
-    variance = KNEE_PROCESS_STD**2 * np.exp(-max(pack_soc, 0.0) / noise.empty_error_range_soc) * throughput
+    variance = KNEE_PROCESS_STD**2 * np.exp(-max(pack_soc, 0.0) / KNEE_DECAY_SOC) * throughput
     for n in range(len(x)):
         p[n, dz, dz] += variance * min((x[n, dz] ** 2 + spread2) * INDEPENDENT_SOC**-2, 1.0)
 

@@ -14,6 +14,7 @@ from stream.estimators.adaptive.fingerprint import SWAP_S, adopt_soc_offsets, re
 from stream.estimators.adaptive.gaps import check_roughly, note_gap, resume_after_gap, too_early_to_check
 from stream.estimators.adaptive.initialise import (
     awaits_second_reading,
+    follow_into_knee,
     forget_cell_socs,
     initialise_soc,
     reset_cells,
@@ -226,7 +227,7 @@ class Adaptive(Estimator):
         filters.status.recovery_due = False
         if filters.status.outvoted:
             start_again(filters)
-        diverged = diverged_cells(memory)
+        diverged = follow_into_knee(filters, diverged_cells(memory))
         reset_cells(filters, diverged)
         if pack_diverged(memory.pack_x[PackState.SOC], filters.status.outlier_s):
             reset_pack(filters, self._run_start_x, self._run_start_p)

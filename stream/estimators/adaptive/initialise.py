@@ -13,6 +13,7 @@ from stream.estimators.adaptive.checkpoint import keep_cell
 from stream.estimators.adaptive.filters import Filters
 from stream.estimators.adaptive.linearisation import SLOW_S, linearise_grid, plateau_soc_std
 from stream.estimators.adaptive.memory import Mode, PackStatus
+from stream.estimators.adaptive.mismatch import KNEE_SOC, Mismatch, curve_level, note_start
 from stream.estimators.adaptive.pack_filter import MIDDLE_SOC, pack_prior
 from stream.estimators.adaptive.reading import (
     SOC_GRID,
@@ -29,8 +30,8 @@ from stream.estimators.adaptive.states import (
     CellState,
     PackState,
 )
-from stream.models.circuit import CORE_TAU_S, heating
-from stream.records import new_records
+from stream.models.circuit import CORE_TAU_S, heating, step_resistance
+from stream.records import new_records, view
 
 # The update uses the reading again, so the prior of SOC is kept far wider than the reading implies.
 PRIOR_STD_FACTOR = 4.0
@@ -40,6 +41,9 @@ FIRST_CELL_SOC_STD = 0.003  # of the first cell's difference from the pack, at r
 PLATEAU_SEARCH_SIGMAS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])  # where to look for a plateau, around the SOC
 MIN_PLATEAU_SOC_STD = 0.02  # only a flat OCV gives more than this
 
+BORROWED_LEVEL = 0.5  # above this `Mismatch.level`, the file's knee is probably not the cells'
+MAX_KNEE_OUTLIER_V = 0.15  # a cell creeps off a wrong curve, so a larger first outlier is a fault
+
 # A false reading is most often beyond the OCV's range, where it would mean empty or full.
 EXTREME_SOC = 0.01  # from either end
 AGREEING_V = 0.1
@@ -47,6 +51,7 @@ MAX_EXTREME_WAITS = 2
 
 # The load before the start.
 EARLIER_CURRENT_SHARE = 0.5  # of the first current: how far the earlier one may differ from it
+EARLIER_LOAD_S = 300.0  # for how long a car that is driving has probably done so
 RECENT_STOP_S = 30.0  # a car at rest may have stopped this recently, so quicker branches are less certain
 MIN_HYSTERESIS_STD = 0.05  # even that of a full cell is not known exactly
 HYSTERESIS_STD_SHARE = 0.7  # of half its possible range: the hysteresis is likelier near either end
@@ -80,7 +85,6 @@ def initialise_soc(filters: Filters, reading: Reading) -> None:
     status = filters.status
     filters.set_prior(slice(PackState.CURRENT_ERROR, None), 0.0, 1.0)
     filters.set_prior(PackState.CURVE_SHIFT, 0.0, 0.0)
-    memory.mismatch["allowed_level"] = 0.0
     load = _load_prior(filters, reading)
     weight = _likelihood(filters, reading, load)
     soc = float(weight @ SOC_GRID)
@@ -91,6 +95,9 @@ def initialise_soc(filters: Filters, reading: Reading) -> None:
     filters.set_prior(PackState.HYSTERESIS, weight @ load.hysteresis, weight @ load.hysteresis_std)
     filters.set_prior(slice(PackState.BRANCH_ERROR, None), 0.0, weight @ load.branch_std_a)
     set_branches(filters, reading, weight @ load.branch_a)
+    driving_a = filters.noise.start_mean_c_rate * circuit.capacity_ah if reading.loaded else 0.0
+    driving_v = driving_a * step_resistance(circuit, soc, reading.temperature_c, EARLIER_LOAD_S)
+    note_start(view(Mismatch, memory.mismatch), driving_v)
     # This cell defines the pack's SOC until others are read. Under load, it keeps its prior all the same:
     # the others will meet other loads, and correct the pack's SOC away from it.
     keep_cell(memory, reading.cell)
@@ -165,6 +172,26 @@ def reset_cells(filters: Filters, which: Mask) -> None:
     memory.cell_status["outlier_count"][which] = 0
     memory.cell_status["outlier_s"][which] = 0.0
     memory.cell_status["odd_residual_v"][which] = np.nan
+
+
+def follow_into_knee(filters: Filters, diverged: Mask) -> Mask:
+    """Give a new SOC to each diverged cell that has only crept off another cell's curve on the way to empty.
+
+    That is the file's error, so the cell keeps its capacity. Its resistances have been bent to fit the knee,
+    and are learned again. Returns the other diverged cells.
+    """
+    memory = filters.memory
+    soc = memory.pack_x[PackState.SOC] + memory.cell_x[:, CellState.SOC]
+    crept = (memory.cell_status["outlier_v"] < MAX_KNEE_OUTLIER_V) & (np.abs(soc) < MIDDLE_SOC)
+    emptying = diverged & (crept | (np.abs(soc) < KNEE_SOC))
+    emptying &= curve_level(view(Mismatch, memory.mismatch), filters.noise) > BORROWED_LEVEL
+    dq = CellState.INVERSE_CAPACITY
+    capacity = memory.cell_x[emptying, dq]
+    variance = memory.cell_p[emptying, dq, dq]
+    reset_cells(filters, emptying)
+    memory.cell_x[emptying, dq] = capacity
+    memory.cell_p[emptying, dq, dq] = variance
+    return diverged & ~emptying
 
 
 def reset_pack(filters: Filters, persistent_x: Array, persistent_p: Array) -> None:

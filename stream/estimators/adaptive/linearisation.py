@@ -28,6 +28,7 @@ VALID_SOC = 0.002
 VALID_K = 0.3
 
 BROAD_SPAN_SOC = 0.025  # the filters take slopes over about their own uncertainty, to ignore small kinks
+BROAD_SPAN_SIGMAS = 1.5  # or over more, so that an estimate that strays onto a knee is not sure of it
 MIN_SLOPE_V = 1e-3  # keeps a division by the slope finite on a plateau
 KNEE_SLOPE_CHANGE_V = 0.5  # a smaller change of slope is ordinary curvature
 END_SPAN_SOC = 0.02  # past either end, the OCV continues with its mean slope over this span
@@ -44,7 +45,7 @@ class Linearisation(Record):
     temperature_c: float = 0.0  # likewise, of the core
     ocv_v: float = 0.0
     slope_v: float = 0.0  # over VALID_SOC: for predicting the voltage
-    broad_slope_v: float = 0.0  # over BROAD_SPAN_SOC: for the filters' gains
+    broad_slope_v: float = 0.0  # over BROAD_SPAN_SOC or more: for the filters' gains
     hysteresis_v: float = 0.0
     ocv_error_v: float = 0.0  # a standard deviation
     load_error_fraction: float = 0.0  # likewise, over the overpotential
@@ -88,8 +89,9 @@ def linearise(
     soc: float,
     depletion: float,
     temperature_c: float,
+    soc_std: float,
 ) -> None:
-    """Fill `point` and its row of `branch_ohm`."""
+    """Fill `point` and its row of `branch_ohm`. `soc_std` is the uncertainty of the pack's SOC."""
     point.soc = soc
     point.depletion = depletion
     point.temperature_c = temperature_c
@@ -99,19 +101,20 @@ def linearise(
     lower_v = _extended_ocv(circuit, soc - VALID_SOC, temperature_c)
     point.slope_v = (upper_v - lower_v) / (2.0 * VALID_SOC)
 
-    upper_v = _extended_ocv(circuit, soc + BROAD_SPAN_SOC, temperature_c)
-    lower_v = _extended_ocv(circuit, soc - BROAD_SPAN_SOC, temperature_c)
-    below = max((point.ocv_v - lower_v) / BROAD_SPAN_SOC, MIN_SLOPE_V)
-    above = max((upper_v - point.ocv_v) / BROAD_SPAN_SOC, MIN_SLOPE_V)
+    span_soc = max(BROAD_SPAN_SIGMAS * soc_std, BROAD_SPAN_SOC)
+    upper_v = _extended_ocv(circuit, soc + span_soc, temperature_c)
+    lower_v = _extended_ocv(circuit, soc - span_soc, temperature_c)
+    below = max((point.ocv_v - lower_v) / span_soc, MIN_SLOPE_V)
+    above = max((upper_v - point.ocv_v) / span_soc, MIN_SLOPE_V)
     # The harmonic mean is close to the flatter side, so a knee does not make the filters overconfident.
     point.broad_slope_v = 2.0 * below * above / (below + above)
     point.knee_error_v = 0.5 * BROAD_SPAN_SOC * max(abs(above - below) - KNEE_SLOPE_CHANGE_V, 0.0)
     point.hysteresis_v = hysteresis_v(circuit, soc)
-    point.ocv_error_v = ocv_error_v(noise, point.broad_slope_v, point.hysteresis_v)
+    point.ocv_error_v = ocv_error_v(noise, soc, point.slope_v, point.broad_slope_v, point.hysteresis_v)
 
     surface_soc = soc - depletion
     emptier_soc = surface_soc - BROAD_SPAN_SOC
-    point.load_error_fraction = load_error_fraction(noise, surface_soc)
+    point.load_error_fraction = load_error_fraction(noise, surface_soc, temperature_c)
     point.series_ohm = resistance(circuit, 0, surface_soc, temperature_c)
     point.short_ohm = point.series_ohm
     point.long_ohm = point.series_ohm
@@ -165,7 +168,7 @@ def _fill_grid(
     update_shares(shares, circuit, temperature_c)
     for n in range(len(points)):
         soc = n / (len(points) - 1.0)
-        linearise(points[n], branch_ohm[n], circuit, shares, noise[0], soc, 0.0, temperature_c)
+        linearise(points[n], branch_ohm[n], circuit, shares, noise[0], soc, 0.0, temperature_c, 0.0)
 
 
 @equation

@@ -49,6 +49,7 @@ class PackStatus(Record):
     heat: float = 0.0  # see `circuit.advance_heat`
     depletion: float = 0.0  # see `circuit.depletion`
     shares_c: float = NEVER  # the cores' mean temperature when a tick last updated `Memory.shares`
+    half_charged_ohm: float = np.inf  # the cell file's steady resistance at that temperature
     ocv_slope_v: float = 0.0  # at the pack's SOC
     squared_corrections: float = 0.0  # the sum of the squares of all corrections to the pack's SOC
     counted_soc: float = 0.0  # net, since the start
@@ -69,6 +70,7 @@ class CellStatus(Record):
     mode: Mode = Mode.UNINITIALISED
     outlier_count: int = 0  # gross outliers in a row
     outlier_s: float = 0.0  # since the first of them
+    outlier_v: float = 0.0  # the size of the first
     reset_flag_s: float = 0.0  # for how much longer the cell is flagged as RESET
     squared_corrections: float = 0.0  # the pack's, at this cell's last reading
     reset_reported: bool = False  # an `estimator_reset` event has begun and not ended

@@ -12,6 +12,7 @@ from stream.blocks import Array
 from stream.compiled import equation
 from stream.estimators.adaptive.linearisation import Linearisation
 from stream.estimators.adaptive.noise import NoiseModel
+from stream.estimators.adaptive.pack_filter import correct_pack
 from stream.estimators.adaptive.states import PackState
 from stream.models.circuit import Circuit, Curve
 from stream.records import Record
@@ -20,15 +21,16 @@ from stream.records import Record
 # cold, aged and with a loose joint. A ratio is the natural logarithm of the estimate over the file's.
 LOW_FAST_RATIO = 0.28  # little makes a cell's resistance fall, so a lower one says more
 HIGH_FAST_RATIO = 0.48  # busbars and joints add to it
-LAGGING_RATIO = 0.47
+LOW_LAGGING_RATIO = 0.38
+HIGH_LAGGING_RATIO = 0.47  # ageing adds to it
 ROUGH_FILE_FRACTION = 0.09  # a file that states a larger error under load is allowed that much more
 LOW_RESISTANCE = 0.75  # of -a
 ERROR_SIGMAS = 1.6  # the root mean square of the model's error states
 SMALL_CAPACITY = 0.35  # of q - 1
-LARGE_CAPACITY = 0.25  # of 1 - q: ageing explains only a smaller one
+LARGE_CAPACITY = 0.14  # of 1 - q: ageing explains only a smaller one
 OVERFULL_V = 0.07  # a voltage above the file's full one, without a charging current
 COLD_C = 15.0  # below this, even the cell's own file has its relaxation wrong
-COLD_DOUBLING_K = 40.0  # LAGGING_RATIO has doubled this far below
+COLD_DOUBLING_K = 40.0  # its limits have doubled this far below
 
 # The score is the length of the vector of signs over their limits. `level` rises from 0 to 1 between these.
 SUSPECT_SCORE = 1.0
@@ -52,18 +54,22 @@ USUAL_SOC = np.array([0.0, 0.04, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9, 1.0])
 USUAL_OCV_V = np.array([2.66, 3.15, 3.34, 3.47, 3.57, 3.72, 3.91, 4.08, 4.18])
 USUAL_FULL_V = float(USUAL_OCV_V[-1])
 USUAL_SLOPE_V = 1.0  # for each unit of SOC
-USUAL_SPREAD_SOC = 0.04  # the standard deviation of SOC at one voltage, between such cells
+USUAL_SPREAD_SOC = 0.05  # the standard deviation of SOC at one voltage, between such cells
 DISTANCE_SHARE = 0.7  # of the file's distance from that curve: two standard deviations cover it well
 # No built-in 4.2 V cell is further from it. A 4.2 V file that is was probably fitted to an unusual cell.
 MAX_DISTANCE_SOC = 0.08
 NICKEL_MIDDLE_V = 3.5  # a file with less at half charge is of another chemistry, and is not compared with it
-# All cells are empty at about the same voltage, so below this SOC the spread shrinks, to this share.
-KNEE_SOC = 0.2
-EMPTY_SPREAD_SHARE = 0.7
+KNEE_SOC = 0.2  # below this, another cell's curve may be off by any voltage
+EMPTY_SPREAD_SHARE = 0.7  # all cells are empty at about the same voltage, so the spread shrinks to this
 CURVE_POINTS = 21
 SHIFT_CORRELATION_SOC = 1.0  # the SOC moved while c decays by 1/e
 MAX_EXCESS_VARIANCE = 4.0  # large errors at most double that spread
 WRONG_LOAD_VARIANCE = 4.0  # what a wrong file adds to the unit variance of each error under load
+WRONG_RESISTANCE_STD = 0.4  # and to the priors of a and p
+WRONG_POLARISATION_STD = 0.3
+# A SOC that was started under load is off by this share of the drop that the file put down to the load.
+WRONG_START_SHARE = 0.4
+START_REST_S = 300.0  # a rest then shows the SOC, with this time constant
 
 
 class Mismatch(Record):
@@ -75,9 +81,12 @@ class Mismatch(Record):
     error_sigmas2: float = 0.0
     recent_v: float = USUAL_FULL_V - 2.0 * USUAL_FULL_WITHIN_V  # the cells' mean, while not charging
     highest_v: float = 0.0  # the highest of that
+    highest_ocv_v: float = 0.0  # by the file, under load: a cold cell's voltage falls before it is averaged
     score: float = 0.0
     level: float = 0.0  # from 0 for the cell's own file to 1 for another cell's
     soc_variance: float = 0.0  # what a wrong file adds at the present SOC: the prior variance of c
+    start_soc_std: float = 0.0  # what it adds if the SOC was started under load
+    loosened_level: float = 0.0  # what the priors of the resistances have been widened for
     allowed_level: float = 0.0  # these two are what the filter's variance of c has been widened for
     allowed_overfull_soc: float = 0.0
     allowed_capacity_variance: float = 0.0  # likewise, what has been added to that of q
@@ -91,7 +100,16 @@ def borrowed_soc_std(circuit: Circuit) -> Array:
     if ocv_v[-1] < USUAL_FULL_V + OVERFULL_V:
         distance = np.clip(distance, -MAX_DISTANCE_SOC, MAX_DISTANCE_SOC)
     share = DISTANCE_SHARE if np.median(ocv_v) > NICKEL_MIDDLE_V else 0.0
-    return np.hypot(USUAL_SPREAD_SOC * np.clip(soc / KNEE_SOC, EMPTY_SPREAD_SHARE, 1.0), share * distance)
+    return np.hypot(
+        USUAL_SPREAD_SOC * np.clip(soc / NEAR_EMPTY_SOC, EMPTY_SPREAD_SHARE, 1.0), share * distance
+    )
+
+
+def note_start(mismatch: Mismatch, driving_v: float) -> None:
+    """The SOC has been initialised, with `driving_v` put down to the load before it."""
+    mismatch.allowed_level = 0.0
+    mismatch.loosened_level = 0.0
+    mismatch.start_soc_std = WRONG_START_SHARE * driving_v / USUAL_SLOPE_V
 
 
 @equation
@@ -105,6 +123,7 @@ def observe_load(
     fast += fraction * noise.fast_error_ratio * x[PackState.FAST_ERROR]
     lagging = factor + x[PackState.POLARISATION]
     lagging += fraction * noise.middle_error_ratio * x[PackState.MIDDLE_ERROR]
+    lagging = 1.0 + (lagging - 1.0) / max(noise.load_error_fraction / ROUGH_FILE_FRACTION, 1.0)
     cold = 1.0 + max(COLD_C - point.temperature_c, 0.0) / COLD_DOUBLING_K
     sigmas2 = 0.0
     for i in range(PackState.OCV_ERROR, PackState.BRANCH_ERROR):
@@ -113,6 +132,7 @@ def observe_load(
 
     near_empty_soc = NEAR_EMPTY_SOC * (1.0 + max(COLD_C - point.temperature_c, 0.0) / COLD_EMPTY_K)
     weight = moved_soc * min(max(point.soc / near_empty_soc - 1.0, 0.0), 1.0)
+    mismatch.highest_ocv_v = max(mismatch.highest_ocv_v, point.ocv_v)
     mismatch.evidence_soc = min(mismatch.evidence_soc + weight, FORGETTING_SOC)
     gain = min(weight / (min(mismatch.evidence_soc, AVERAGING_SOC) + FIRST_EVIDENCE_SOC), 1.0)
     mismatch.fast_ratio += gain * (np.log(max(fast, MIN_RATIO)) - mismatch.fast_ratio)
@@ -130,10 +150,17 @@ def observe_voltage(mismatch: Mismatch, mean_v: float, interval_s: float) -> Non
 
 
 @equation
+def stops_at_usual_full(mismatch: Mismatch, full_v: float) -> bool:
+    """Whether the pack has been no fuller than a full 4.2 V cell, though its file goes higher."""
+    highest_v = max(mismatch.highest_v, mismatch.highest_ocv_v)
+    return abs(highest_v - USUAL_FULL_V) < USUAL_FULL_WITHIN_V and full_v > USUAL_FULL_V + OVERFULL_V
+
+
+@equation
 def judge_file(mismatch: Mismatch, x: Array, noise: NoiseModel, full_v: float) -> None:
     """Update the score, and raise `level` to it."""
     fast_limit = HIGH_FAST_RATIO if mismatch.fast_ratio > 0.0 else LOW_FAST_RATIO
-    lagging_limit = LAGGING_RATIO * max(noise.load_error_fraction / ROUGH_FILE_FRACTION, 1.0)
+    lagging_limit = HIGH_LAGGING_RATIO if mismatch.lagging_ratio > 0.0 else LOW_LAGGING_RATIO
     shrinkage = x[PackState.INVERSE_CAPACITY] - 1.0
     squares = (
         (mismatch.fast_ratio / fast_limit) ** 2
@@ -144,7 +171,7 @@ def judge_file(mismatch: Mismatch, x: Array, noise: NoiseModel, full_v: float) -
         + (max(mismatch.highest_v - full_v, 0.0) / OVERFULL_V) ** 2
     )
     mismatch.score = np.sqrt(squares) / noise.flatness
-    if abs(mismatch.highest_v - USUAL_FULL_V) < USUAL_FULL_WITHIN_V and full_v > USUAL_FULL_V + OVERFULL_V:
+    if stops_at_usual_full(mismatch, full_v):
         mismatch.score += USUAL_FULL_SCORE
     level = (mismatch.score - SUSPECT_SCORE) / (CERTAIN_SCORE - SUSPECT_SCORE)
     if level > mismatch.level:
@@ -193,6 +220,8 @@ def published_variance(mismatch: Mismatch, p: Array) -> float:
         return 0.0
     excess = min(max(mismatch.error_sigmas2 / ERROR_SIGMAS**2, 1.0), MAX_EXCESS_VARIANCE)
     variance = mismatch.soc_variance + mismatch.level * (excess - 1.0) * USUAL_SPREAD_SOC**2
+    larger = np.exp(max(min(mismatch.fast_ratio, mismatch.lagging_ratio), 0.0))  # a joint raises only one
+    variance += mismatch.level * (mismatch.start_soc_std * larger) ** 2
     return max(p[PackState.CURVE_SHIFT, PackState.CURVE_SHIFT], variance)
 
 
@@ -204,6 +233,36 @@ def widen_capacity(mismatch: Mismatch, x: Array, p: Array, noise: NoiseModel) ->
     if variance > mismatch.allowed_capacity_variance:
         p[q, q] += variance - mismatch.allowed_capacity_variance
         mismatch.allowed_capacity_variance = variance
+
+
+@equation
+def loosen_priors(mismatch: Mismatch, x: Array, p: Array, ph: Array, noise: NoiseModel) -> None:
+    """As `level` rises, make the filter as unsure as if it had begun with wider priors under load.
+
+    A prior is a measurement of zero, so a part of it is taken back by one of negative variance.
+    That also widens a SOC that was taken to explain a wrong resistance. The estimates stay where they are.
+    """
+    if mismatch.level <= mismatch.loosened_level:
+        return
+    for i in range(PackState.RESISTANCE, PackState.BRANCH_ERROR):
+        if i == PackState.RESISTANCE:
+            own = noise.resistance_std**2
+            wrong = WRONG_RESISTANCE_STD**2
+        elif i == PackState.POLARISATION:
+            own = noise.polarisation_std**2
+            wrong = WRONG_POLARISATION_STD**2
+        elif i >= PackState.FAST_ERROR:
+            own = 1.0
+            wrong = WRONG_LOAD_VARIANCE
+        else:
+            continue
+        before = max(own + mismatch.loosened_level * wrong, p[i, i])
+        precision = 1.0 / before - 1.0 / (own + mismatch.level * wrong)
+        if precision > 0.0:
+            for j in range(len(x)):
+                ph[j] = p[i, j]
+            correct_pack(x, p, ph, 0.0, p[i, i] - 1.0 / precision, 1.0, 1.0)
+    mismatch.loosened_level = mismatch.level
 
 
 @equation
@@ -219,7 +278,9 @@ def bound_errors(x: Array, p: Array, noise: NoiseModel, dt_s: float) -> None:
 
 
 @equation
-def predict_shift(mismatch: Mismatch, x: Array, p: Array, decay: Array, moved_soc: float) -> None:
+def predict_shift(
+    mismatch: Mismatch, x: Array, p: Array, decay: Array, moved_soc: float, dt_s: float
+) -> None:
     """Advance c over a tick's throughput, and widen the errors under load. `decay` is `predict_pack`'s.
 
         c' = r c + w,    z' = z + c' - c
@@ -237,6 +298,7 @@ def predict_shift(mismatch: Mismatch, x: Array, p: Array, decay: Array, moved_so
     for i in range(len(x)):
         p[i, z] += change * p[i, c]
         p[i, c] += change * p[i, c]
+    mismatch.start_soc_std *= 1.0 + change if moved_soc > 0.0 else max(1.0 - dt_s / START_REST_S, 0.0)
     process = mismatch.soc_variance * (1.0 - (1.0 + change) ** 2)
     p[z, z] += process
     p[z, c] += process

@@ -13,6 +13,9 @@ OFFSET_STD_C_RATE = 0.025  # of the current sensor, where the pack file does not
 FLAT_SOC_RANGE = (0.2, 0.9)  # the rise is measured between these, clear of the knees
 FLAT_RISE_V = 0.2  # an OCV with this rise has its errors doubled
 MAX_FLATNESS = 6.0  # the largest scale, so that the voltage still counts for something
+FLAT_LOAD_POWER = 0.75  # of that scale, for the errors under load
+
+WARM_C = 25.0  # the model's errors under load grow below this
 
 
 class NoiseModel(Record):
@@ -50,6 +53,8 @@ class NoiseModel(Record):
     # It is not learned below this SOC, where the model does not hold, and in full from twice this.
     capacity_floor_soc: float = 0.03
     wrong_file_floor_soc: float = 0.1  # likewise, with another cell's file
+    # A cold or hard-driven cell nears its cut-off far above that SOC, which shows as a rise of resistance.
+    capacity_rise: float = 0.7  # the logarithm of the rise at which capacity is learned at 1/e of the rate
 
     # Process noise, over one whole unit of SOC moved.
     capacity_process_std: float = 0.002  # ageing
@@ -57,24 +62,28 @@ class NoiseModel(Record):
     counting_process_std: float = 0.001  # charge missed between current samples
 
     # The OCV's error.
-    ocv_error_ratio: float = 0.49  # over `rest_error_v`
+    ocv_error_ratio: float = 0.58  # over `rest_error_v`
     ocv_shift_soc: float = 0.0021  # along the SOC axis
-    ocv_hysteresis_ratio: float = 0.19  # over the hysteresis voltage
-    ocv_correlation_soc: float = 0.29
+    flat_shift_soc: float = 0.004  # what a flat OCV adds to that at empty, for each unit of `flatness`
+    steep_slope_share: float = 0.3  # how far the shift acts on a knee's own slope, and not on the broad one
+    ocv_hysteresis_ratio: float = 0.16  # over the hysteresis voltage
+    ocv_correlation_soc: float = 0.22
 
     # The error of each part of the overpotential. Each ratio is over `load_error_fraction` of that part.
     fast_error_ratio: float = 1.8
-    asymmetry_error_ratio: float = 1.1
+    asymmetry_error_ratio: float = 1.3
     middle_error_ratio: float = 8.5
-    slow_error_ratio: float = 3.9
+    slow_error_ratio: float = 4.9
+    # The slow error also covers this much of the whole steady drop, which no current step can tell from SOC.
+    sustained_error_ratio: float = 0.4
     fast_correlation_soc: float = 0.2
     middle_correlation_soc: float = 0.22
-    slow_correlation_soc: float = 0.37
+    slow_correlation_soc: float = 0.75
 
     # Errors that follow the recent load. Each ratio is over `load_error_fraction` of its overpotential.
-    drift_error_ratio: float = 1.8
-    drift_correlation_s: float = 27.0
-    white_error_ratio: float = 1.7  # uncorrelated from one second to the next
+    drift_error_ratio: float = 1.4
+    drift_correlation_s: float = 34.0
+    white_error_ratio: float = 2.5  # uncorrelated from one second to the next
 
     white_error_v: float = 0.001  # likewise, at any load
     step_error_ratio: float = 0.3  # over the voltage of a current step in the last half second
@@ -84,13 +93,14 @@ class NoiseModel(Record):
     hidden_soc_std: float = 0.0015  # per square root of a second
 
     # Near empty, errors under load grow by the factor 1 + gain * exp(-soc / range).
-    empty_error_gain: float = 7.5
-    empty_error_range_soc: float = 0.1
+    empty_error_gain: float = 8.5
+    empty_error_range_soc: float = 0.12
+    cold_doubling_k: float = 42.0  # they have also doubled this far below WARM_C
     # Resistance rises toward empty, so a loaded voltage shows SOC too. The filter trusts this share of that.
-    resistance_slope_share: float = 0.53
+    resistance_slope_share: float = 0.75
 
     # The unobserved load before the first voltage.
-    start_mean_c_rate: float = 0.62  # of a car that is driving
+    start_mean_c_rate: float = 0.8  # of a car that is driving
     start_std_c_rate: float = 0.35
     start_rest_std_c_rate: float = 0.05  # of a car at rest
     start_current_s: float = 20.0  # for how long the first current has probably flowed
@@ -98,7 +108,8 @@ class NoiseModel(Record):
     start_hysteresis: float = 0.85  # how far toward discharge a driving car's hysteresis probably is
 
     # The published `soc_std` allows for loads that are unlike the tuning cycles.
-    soc_std_factor: float = 1.15
+    soc_std_factor: float = 1.02
+    misfit_variance_share: float = 0.35  # its variance grows by this, times the error states' mean square
     soc_std_floor: float = 0.002
 
     # Priors: how the cells of one pack differ, as fractions.
@@ -121,7 +132,7 @@ def noise_model_for(pack: Pack, cells: int, capacity_ah: float) -> Records:
     noise.offset_std_a = OFFSET_STD_C_RATE * capacity_ah if offset_std_a is None else offset_std_a
     noise.gain_std = sensors.current_gain_std
     noise.rest_error_v = pack.cell.error.rest_v * flatness
-    noise.load_error_fraction = pack.cell.error.load_fraction * flatness**0.5
+    noise.load_error_fraction = pack.cell.error.load_fraction * flatness**FLAT_LOAD_POWER
     noise.ocv_hysteresis_ratio *= flatness
     noise.borrowed_ocv = pack.cell.error.borrowed_ocv
     noise.flatness = flatness
@@ -135,11 +146,17 @@ def noise_model_for(pack: Pack, cells: int, capacity_ah: float) -> Records:
 
 
 @equation
-def ocv_error_v(noise: NoiseModel, slope_v: float, hysteresis_v: float) -> float:
-    """The standard deviation of the cell file's OCV, where it has this slope and hysteresis."""
+def ocv_error_v(
+    noise: NoiseModel, soc: float, slope_v: float, broad_slope_v: float, hysteresis_v: float
+) -> float:
+    """The standard deviation of the cell file's OCV, where it has these slopes and this hysteresis."""
+    steep_v = broad_slope_v + noise.steep_slope_share * max(slope_v - broad_slope_v, 0.0)
+    # Full is where a charge ends, so a flat curve's steps are the less sure the further they are from it.
+    flat_shift_soc = noise.flat_shift_soc * (noise.flatness - 1.0) * max(1.0 - soc, 0.0)
     return np.sqrt(
         (noise.ocv_error_ratio * noise.rest_error_v) ** 2
-        + (noise.ocv_shift_soc * slope_v) ** 2
+        + (noise.ocv_shift_soc * steep_v) ** 2
+        + (flat_shift_soc * broad_slope_v) ** 2
         + (noise.ocv_hysteresis_ratio * hysteresis_v) ** 2
     )
 
@@ -154,7 +171,14 @@ def model_holds(noise: NoiseModel, soc: float, mismatch_level: float) -> float:
 
 
 @equation
-def load_error_fraction(noise: NoiseModel, surface_soc: float) -> float:
-    """The relative error of the cell file's overpotential at this SOC."""
+def clear_of_cut_off(noise: NoiseModel, ohm: float, half_charged_ohm: float) -> float:
+    """From 1 while an emptying cell's resistance is no more than at half charge, toward 0 as it climbs."""
+    return np.exp(-((np.log(max(ohm / half_charged_ohm, 1.0)) / noise.capacity_rise) ** 2))
+
+
+@equation
+def load_error_fraction(noise: NoiseModel, surface_soc: float, temperature_c: float) -> float:
+    """The relative error of the cell file's overpotential at this SOC and temperature."""
+    cold = max(WARM_C - temperature_c, 0.0) / noise.cold_doubling_k
     near_empty = np.exp(-max(surface_soc, 0.0) / noise.empty_error_range_soc)
-    return noise.load_error_fraction * (1.0 + noise.empty_error_gain * near_empty)
+    return noise.load_error_fraction * (1.0 + noise.empty_error_gain * near_empty) * (1.0 + cold)

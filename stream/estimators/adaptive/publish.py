@@ -25,6 +25,10 @@ REMAINING_DRIFT_SHARE = 0.7  # of the recent drift
 MIN_FACTOR = 0.1  # on the cell file's resistance or inverse capacity: keeps a wild estimate physical
 # Two cells' resistances can be compared no better than this, since one may just be warmer.
 RELATIVE_OHM_FLOOR = 0.4  # of the spread between cells
+# A light load may show no drop at all on a coarse BMS. SOH is one over the resistance, so it is unknown
+# while that is below both this share of the baseline and this many of its own standard deviations.
+LOW_OHM_SHARE = 0.75
+RESOLVED_SIGMAS = 4.0
 
 # Variances for the pseudo-measurements of `blend_soc`.
 NO_CAPACITY_MEASUREMENT = 1e6  # so large that it has no effect
@@ -103,9 +107,12 @@ def _pack_soc(memory: Memory, noise: NoiseModel) -> tuple[float, float]:
     x = memory.pack_x
     status = memory.pack_status[0]
     soc, variance = blend_soc(x, memory.pack_p, noise)
+    shift_variance = memory.pack_p[PackState.CURVE_SHIFT, PackState.CURVE_SHIFT]
+    misfit = noise.misfit_variance_share * memory.mismatch[0].error_sigmas2
+    variance += misfit * max(variance - shift_variance, 0.0)
     variance = noise.soc_std_factor**2 * variance + noise.soc_std_floor**2
     variance += published_variance(memory.mismatch[0], memory.pack_p)
-    variance -= memory.pack_p[PackState.CURVE_SHIFT, PackState.CURVE_SHIFT]  # counted above already
+    variance -= shift_variance  # counted above already
     variance += (REMAINING_DRIFT_SHARE * status.rest_drift_soc) ** 2
     variance += status.gap_soc_std**2 + status.plateau_soc_std**2
     return soc, variance
@@ -185,11 +192,12 @@ def publish(
         unshared = c * unshared_error(cell_x[n, CellState.SOC])
         own_variance = s * s * (cell_p[n, CellState.RESISTANCE, CellState.RESISTANCE] + floor + unshared**2)
         common_variance = s * s * (aa + 2.0 * c * ae + c * c * ee) + 2.0 * s * (aj + c * ej) + jj
-        variance = max(common_variance, 0.0) + own_variance + (noise.gain_std * present_ohm) ** 2
+        std_ohm = np.sqrt(max(common_variance, 0.0) + own_variance + (noise.gain_std * present_ohm) ** 2)
         lagging = lagging_factor + cell_x[n, CellState.POLARISATION]
         lagging = max(lagging + point.load_error_fraction * middle_error, MIN_FACTOR)
         out[CellColumn.RESISTANCE_OHM, t, n] = present_ohm
-        out[CellColumn.RESISTANCE_STD_OHM, t, n] = np.sqrt(variance)
+        out[CellColumn.RESISTANCE_STD_OHM, t, n] = std_ohm
         out[CellColumn.RESISTANCE_10S_OHM, t, n] = present_ohm + (point.long_ohm - s) * lagging
-        out[CellColumn.SOH_RESISTANCE, t, n] = baseline_ohm / persistent_ohm
+        unresolved = persistent_ohm < min(LOW_OHM_SHARE * baseline_ohm, RESOLVED_SIGMAS * std_ohm)
+        out[CellColumn.SOH_RESISTANCE, t, n] = np.nan if unresolved else baseline_ohm / persistent_ohm
         out[CellColumn.RESISTANCE_RELATIVE_STD, t, n] = np.sqrt(own_variance) / present_ohm

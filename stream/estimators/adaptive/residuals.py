@@ -16,6 +16,7 @@ from stream.estimators.adaptive.memory import (
     Workspace,
 )
 from stream.estimators.adaptive.noise import NoiseModel
+from stream.estimators.adaptive.pack_filter import TINY
 from stream.estimators.adaptive.states import CellState, PackState
 
 SCATTER_FRACTION = 0.01  # of the overpotential: how the readings of like cells differ on a good BMS
@@ -53,6 +54,7 @@ def find_residuals(
     several = len(cell_x) > 1
     current_std_a = ticks.current_std_a[t]
     rms_a = np.sqrt(status.mean_square_a2)
+    sustained_a = _sustained_current(memory)
     # Resistances are not learned at rest, where they would only fit the current sensor's offset.
     loaded = 1.0 if status.since_load_s < AFTER_LOAD_S else 0.0
 
@@ -102,6 +104,7 @@ def find_residuals(
         by_asymmetry = noise.asymmetry_error_ratio * fraction * abs(fast_v)
         by_middle = -noise.middle_error_ratio * fraction * (lagging_v - slow_v)
         by_slow = -noise.slow_error_ratio * fraction * slow_v
+        by_slow -= noise.sustained_error_ratio * fraction * point.total_ohm * sustained_a
         by_drift = noise.drift_error_ratio * fraction * recent_v
         by_current = point.total_ohm * current_std_a
         unshared_v = unshared_error(cell_x[n, CellState.SOC]) * (by_ocv + fraction * (abs(fast_v) + recent_v))
@@ -158,6 +161,8 @@ def find_residuals(
             variance += project_cell(
                 memory.cell_p, work.cell_ph, n, slope_v, loaded * fast_v, loaded * lagging_v, by_cell_error
             )
+        else:  # after a fault of its sense line, a single cell has no difference from its pack to find
+            cell.mode = Mode.TRACKING
         any_tracking |= cell.mode == Mode.TRACKING
         weight = 1.0 / variance
         residual.value_v = residual_v
@@ -198,6 +203,17 @@ def find_residuals(
         + (timing_error_sum / total_weight) ** 2
     )
     return total_weight, residual_sum / total_weight, common_v2, any_tracking
+
+
+@equation
+def _sustained_current(memory: Memory) -> float:
+    """The mean current of the last minutes, as the slow branches have it."""
+    total_a = 0.0
+    shares = TINY
+    for k in range(len(memory.shares)):
+        total_a += memory.shares[k].slow * memory.branch_a[k]
+        shares += memory.shares[k].slow
+    return total_a / shares
 
 
 @equation

@@ -15,6 +15,7 @@ from stream.estimators.adaptive.mismatch import (
     bound_errors,
     curve_level,
     judge_file,
+    loosen_priors,
     observe_load,
     observe_voltage,
     predict_shift,
@@ -34,6 +35,7 @@ from stream.estimators.adaptive.publish import CellColumn, Outputs, publish
 from stream.estimators.adaptive.residuals import find_residuals
 from stream.estimators.adaptive.states import CellState, PackState
 from stream.estimators.adaptive.update import is_partial, update_cells, update_pack
+from stream.estimators.learned import REFERENCE_SOC
 from stream.models.circuit import (
     Circuit,
     advance_heat,
@@ -42,6 +44,7 @@ from stream.models.circuit import (
     depletion,
     ocv_slope,
     relax,
+    resistance,
     soc_change,
 )
 from stream.records import Records
@@ -49,6 +52,7 @@ from stream.records import Records
 MEAN_SQUARE_S = 30.0  # the time constant of the recent load, which sizes the model's errors
 LOADED_SIGMAS = 2.0  # a current within this many standard deviations of zero may be the sensor's error
 UNKNOWN_C_RATE = 0.5  # a current is unknown if its standard deviation exceeds both this and its size
+PLATEAU_FALL = 0.4  # `plateau_soc_std` falls by at most this share of the SOC moved: two of it must pass
 MIN_TEMPERATURE_CHANGE_K = 1.0  # a smaller change may be a thermistor's noise
 
 
@@ -106,16 +110,15 @@ def track(
             )
             _count_evidence(x, p, status, circuit, noise, nominal_soc if loaded else 0.0, mean_c, dt_s)
             if mismatch.allowed_level > 0.0:
-                predict_shift(mismatch, x, p, work.decay, abs(nominal_soc) if loaded else 0.0)
+                predict_shift(mismatch, x, p, work.decay, abs(nominal_soc) if loaded else 0.0, dt_s)
             if several:
                 predict_cells(memory.cell_x, memory.cell_p, noise, nominal_soc, loaded, dt_s)
                 if loaded:
                     share = unproven_share(mismatch, noise)
-                    widen_at_knee(
-                        memory.cell_x, memory.cell_p, noise, x[PackState.SOC], share * abs(nominal_soc)
-                    )
+                    widen_at_knee(memory.cell_x, memory.cell_p, x[PackState.SOC], share * abs(nominal_soc))
 
         depleted = status.depletion
+        soc_std = np.sqrt(max(p[PackState.SOC, PackState.SOC], 0.0) + status.plateau_soc_std**2)
         core_rise_k = core_temperature(0.0, status.heat, circuit.core_k)
         for n in range(len(memory.cell_x)):
             predicted_v[t, n] = np.nan
@@ -123,7 +126,9 @@ def track(
             soc = x[PackState.SOC] + memory.cell_x[n, CellState.SOC]
             core_c = ticks.temperature_c[t, n] + core_rise_k
             if not is_valid(point, soc, depleted, core_c):
-                linearise(point, memory.branch_ohm[n], circuit, memory.shares, noise, soc, depleted, core_c)
+                linearise(
+                    point, memory.branch_ohm[n], circuit, memory.shares, noise, soc, depleted, core_c, soc_std
+                )
 
         if mode == Mode.TRACKING:
             weight, mean_v, white_v2, any_tracking = find_residuals(
@@ -149,6 +154,7 @@ def track(
                 observe_load(mismatch, x, memory.linearisations[0], noise, work.joint_ohm, moved_soc)
             judge_file(mismatch, x, noise, work.full_v)
             if curve_level(mismatch, noise) > 0.0:
+                loosen_priors(mismatch, x, p, work.ph, noise)
                 widen_shift(mismatch, x, p, noise, work.full_v, work.borrowed_soc_std)
                 widen_capacity(mismatch, x, p, noise)
                 if x[PackState.SOC] > KNEE_SOC:
@@ -269,7 +275,7 @@ def _count_evidence(
     if before > 0.0:
         # As the SOC leaves a plateau of the OCV, that uncertainty passes to the filter, which can reduce it.
         here = plateau_soc_std(circuit, noise, x[PackState.SOC], mean_c)
-        status.plateau_soc_std = min(max(here, before - abs(moved_soc)), before)
+        status.plateau_soc_std = min(max(here, before - PLATEAU_FALL * abs(moved_soc)), before)
         p[PackState.SOC, PackState.SOC] += before**2 - status.plateau_soc_std**2
         # Until then, the swing says nothing of capacity.
         status.counted_soc = 0.0
@@ -307,4 +313,7 @@ def _advance_circuit(
         return 0.0
     status.shares_c = core_c
     update_shares(memory.shares, circuit, core_c)
+    status.half_charged_ohm = 0.0
+    for element in range(1 + len(branch_a)):
+        status.half_charged_ohm += resistance(circuit, element, REFERENCE_SOC, core_c)
     return change_k

@@ -8,9 +8,10 @@ from stream.estimators.adaptive.cell_filter import correct_cell
 from stream.estimators.adaptive.centring import centre, has_soc, remove_common
 from stream.estimators.adaptive.memory import MAX_FALSE_STARTS, Memory, Mode, PackStatus, Surprise, Workspace
 from stream.estimators.adaptive.mismatch import curve_level
-from stream.estimators.adaptive.noise import NoiseModel, model_holds
+from stream.estimators.adaptive.noise import NoiseModel, clear_of_cut_off, model_holds
 from stream.estimators.adaptive.pack_filter import correct_pack
 from stream.estimators.adaptive.states import CELL_STATES, CellState, PackState
+from stream.estimators.learned import REFERENCE_SOC
 from stream.models.circuit import Circuit, soc_at
 from stream.records import Records
 
@@ -58,6 +59,8 @@ def update_pack(memory: Memory, work: Workspace, noise: NoiseModel, mean_v: floa
     soc_before = x[PackState.SOC]
     capacity_share = _capacity_share(status, noise)
     holds = model_holds(noise, soc_before, curve_level(memory.mismatch[0], noise))
+    if soc_before < REFERENCE_SOC:
+        holds *= clear_of_cut_off(noise, memory.linearisations[0].total_ohm, status.half_charged_ohm)
     correct_pack(x, memory.pack_p, work.ph, mean_v, variance, holds * capacity_share, offset_share)
     watch = memory.watch[0]
     if watch.active and model_holds(noise, soc_before, 1.0) == 1.0:
@@ -140,6 +143,7 @@ def update_cells(
             excess = min(sigmas2, OUTLIER_SIGMAS**2) - 1.0
             scatter_gradient += excess * residual.scatter_v2 * innovation_weight
             cell.outlier_count = cell.outlier_count + 1 if sigmas2 > GROSS_OUTLIER_SIGMAS**2 else 0
+            cell.outlier_v = abs(innovation_v) if cell.outlier_count == 1 else cell.outlier_v
             if sigmas2 > OUTLIER_SIGMAS**2:
                 # Huber's weight, which falls off further for gross outliers.
                 falloff = min(GROSS_OUTLIER_SIGMAS**2 / sigmas2, 1.0)

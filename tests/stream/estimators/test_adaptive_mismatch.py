@@ -85,6 +85,48 @@ def test_a_discharge_past_the_end_of_the_curve_teaches_no_capacity():
     np.testing.assert_allclose(found.capacity_ah[empty:], 3.0, rtol=0.02)
 
 
+def emptying_early(drop_v):
+    """A race on a borrowed curve, in whose last minutes the first cell's voltage falls by `drop_v`."""
+    run = drive(steady(10), steady(1400, 4.5))
+    run.ticks.voltage_v[-len(drop_v) :, 0] -= drop_v
+    return new(cell=changed_file(borrowed_ocv=True)).step(run.ticks)
+
+
+def test_a_cell_that_meets_its_knee_before_a_borrowed_curve_does_is_followed_and_not_reset():
+    found = emptying_early(0.5 * np.linspace(0, 1, 200) ** 2)
+    assert not [event for event in found.events if event.kind == "estimator_reset"]
+    assert found.soc[-1, 0] < 0.15 < 0.3 < found.soc[-1, 1]
+
+
+def test_a_sudden_fall_is_still_reported_on_a_borrowed_curve():
+    assert [event.cell for event in emptying_early(np.full(60, 0.4)).events] == [1]
+
+
+def high_voltage_file():
+    values = CELL.model_dump()
+    values["ocv"]["voltage_v"] = (values["ocv"]["voltage_v"] + 0.17 * np.array(CELL.ocv.soc) ** 2).tolist()
+    return type(CELL).model_validate(values)
+
+
+def test_a_full_pack_that_is_loaded_at_once_still_shows_that_its_file_goes_higher():
+    run = drive(steady(1), np.abs(laps(900)) + 4, soc=0.99, resistance=1.2)
+    found = new(cell=high_voltage_file()).step(run.ticks)
+    (event,) = mismatches(found)
+    assert "ends at 4.37 V" in event.message
+    assert np.abs(found.soc - run.soc).mean() > 0.05
+    assert covered(found, run) > 0.8
+
+
+def test_a_drop_that_a_coarse_bms_cannot_resolve_gives_no_resistance_soh():
+    run = drive(steady(10), steady(20, 0.5), laps(60), soc=0.6)
+    light = round(30 / DT_S)
+    run.ticks.voltage_v[:light] = run.ticks.voltage_v[0].mean()
+    soh = new().step(run.ticks).soh_resistance
+    assert np.isnan(soh[light - 1]).all()
+    assert np.nanmax(soh) < 2
+    np.testing.assert_allclose(soh[-1], 1.0, atol=0.1)
+
+
 def swept(run, period):
     """Keep each cell's reading in one tick of `period`, in turn."""
     ticks, cells = run.soc.shape

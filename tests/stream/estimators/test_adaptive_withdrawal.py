@@ -126,3 +126,14 @@ def test_a_start_from_an_odd_reading_is_outvoted():
     found = new().step(run.ticks)
     np.testing.assert_allclose(found.soc[2:], 0.5, atol=0.005)
     assert not found.events
+
+
+@pytest.mark.parametrize("cells", [1, CELLS])
+def test_voltages_count_again_after_every_sense_line_was_faulty(cells):
+    run = drive(steady(10), laps(1500), capacity=0.88, cells=cells)
+    faulty = slice(tick(60), tick(70))
+    run.ticks.voltage_v[faulty] = np.nan
+    run.ticks.flags[faulty] = Flag.VOLTAGE_FAULT
+    found = new(cells).step(run.ticks)
+    np.testing.assert_allclose(found.soc[-1], run.soc[-1], atol=0.01)
+    np.testing.assert_allclose(found.capacity_ah[-1], 0.88 * 3.0, rtol=0.02)

@@ -312,7 +312,9 @@ def _advance(
             write_inside(out, t, n, inside, wear.capacity_ah / mean[X.C])
             # Near empty the OCV is steep, but the model's error grows with it.
             bias_slope_v = min(soc_slope_v(model, wear, mean[X.SOC], SLOPE_REACH), setup.middle_slope_v)
-            bias_soc = setup.bias_v / bias_slope_v
+            # So it does in the cold, with the cell file's resistance.
+            file_ohm = out[Out.RESISTANCE_OHM, t, n] * out[Out.SOH_RESISTANCE, t, n]
+            bias_soc = setup.bias_v * max(file_ohm / setup.reference_ohm, 1.0) / bias_slope_v
             out[Own.SOC_STD, t, n] = np.sqrt(covariance[X.SOC, X.SOC] + bias_soc**2)
             out[Own.CAPACITY_STD_AH, t, n] = wear.capacity_ah / mean[X.C] ** 2 * np.sqrt(covariance[X.C, X.C])
             out[Own.RESISTANCE_STD_OHM, t, n] = np.sqrt(covariance[X.R, X.R])

@@ -11,6 +11,7 @@ regression is sure enough to tell. The filters themselves are left alone.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,7 @@ class CrossCheck:
             new_records(Regressions), found,
         )  # fmt: skip
         resistance, resistance_std, capacity, capacity_std = found
-        screened = {}
+        screened: dict[str, Any] = {}
         with np.errstate(all="ignore"):
             if estimates.soh_resistance is not None:
                 own_std = _relative(estimates.resistance_std_ohm, estimates.resistance_ohm)
@@ -121,7 +122,7 @@ def _relative(std: Array | None, value: Array | None) -> Array | None:
     return None if std is None or value is None else std / value
 
 
-def _holds(apart: Array, std: Array, own_std: Array | None, tolerance: float, sure: float) -> Array:
+def _holds(apart: Array, std: Array, own_std: Array | None, tolerance: float, sure: float) -> Mask:
     """`apart` is the two figures' relative difference. `std` is NaN while the regression has none."""
     if own_std is None:
         return (std < sure) & (apart < tolerance + std)
@@ -129,14 +130,14 @@ def _holds(apart: Array, std: Array, own_std: Array | None, tolerance: float, su
     return (own_std < VAGUE) & ~contradicted
 
 
-def _nulled(estimates: Estimates, names: tuple[str, ...], held: Array) -> dict[str, Array]:
+def _nulled(estimates: Estimates, names: tuple[str, ...], held: Mask) -> dict[str, Array]:
     columns = {name: getattr(estimates, name) for name in names}
     return {name: np.where(held, values, np.nan) for name, values in columns.items() if values is not None}
 
 
 @kernel
 def _regress(
-    circuit: Circuit, dt_s: float, drive: Drive, gap_s: Array, withdrawn: Array, soc: Array, cells: Records,
+    circuit: Circuit, dt_s: float, drive: Drive, gap_s: Array, withdrawn: Mask, soc: Array, cells: Records,
     empty: Records, found: Array,
 ) -> None:  # fmt: skip
     """Write m, w and their relative standard deviations into `found`, which is (4, T, N)."""

@@ -147,7 +147,8 @@ def _at_the_flag(plan: Plan, outcome: Outcome) -> str:
         each = f", or {lost_s * lap_m / basis.distance_m:.1f} s a lap" if lap_m else ""
         sentence += f" The cap costs {lost_s:.0f} s{each}."
     if outcome.chance_too_hot > max(outcome.chance_of_cut_off, 0.01):
-        sentence += " Heat sets this cap, and not energy."
+        capped = outcome is not plan.as_driven
+        sentence += " Heat sets this cap, and not energy." if capped else " Heat is the larger risk."
     return sentence
 
 
@@ -189,6 +190,11 @@ def alternatives(plan: Plan) -> Iterator[str]:
             f"{energy_text(mending.gain_kwh, full_kwh=basis.full_wh / 1000)}, or "
             f"{mending.gain_m / 1000:.1f} km. Then {_allows(plan, mending.recommended)}."
         )
+    if plan.mendings and plan.closest.spread["capacity"] > UNMEASURED_CAPACITY_STD:
+        yield (
+            "These runs hardly tell a small cell from one that is out of balance, so balancing may gain far "
+            "less. A minute's log after a full charge would tell."
+        )
     if basis.day.layout.representative:
         yield "What mending would gain is unknown, because the car does not send its cells' voltages."
     elif not plan.mendings:
@@ -209,10 +215,9 @@ def cautions(plan: Plan) -> Iterator[str]:
     if spread["capacity"] > UNMEASURED_CAPACITY_STD:
         capacity_ah = float(np.median(basis.day.learned.capacity_ah))
         yield (
-            f"The capacity, {plus_minus(capacity_ah, spread['capacity'] * capacity_ah, 1)} Ah, is hardly "
-            "measured "
-            "and leans on the pack file. If that is wrong, so is the plan. Add a log that uses half of the "
-            "charge between two rests, or the --state-dir of your season."
+            f"The capacity, {plus_minus(capacity_ah, spread['capacity'] * capacity_ah, 1)} Ah, is not well "
+            "measured, and leans on the pack file. Measuring it takes a cell file that fits, and a log that "
+            "uses half of the charge between two rests or the --state-dir of your season."
         )
     if basis.mismatch_soc > 0.01:
         yield (

@@ -21,7 +21,13 @@ from replay.calibrate.from_logs.shown import Shown, what_was_shown
 from replay.calibrate.from_logs.spread import SpreadCurve, fit_spread
 from replay.calibrate.from_logs.start import with_all_branches
 from replay.calibrate.from_logs.stretches import Stretch, highest_rested_v, usable_stretches
-from replay.calibrate.from_logs.wording import KEPT_START, assumptions, left_out_notes, nothing_to_learn
+from replay.calibrate.from_logs.wording import (
+    KEPT_START,
+    RESTS_USED,
+    assumptions,
+    left_out_notes,
+    nothing_to_learn,
+)
 from replay.calibrate.model_error import STEEP_BELOW_SOC, slow_error_size, widened_error
 from replay.calibrate.writing import rounded
 from stream.config.cell import CellFile, ModelError, Ratings, load_cell
@@ -91,7 +97,7 @@ def fit_sessions(sessions: Sequence[Session], pack: Pack, name: str = "cell") ->
         error = _model_error(held_back, learned, shown, starting.cell)
         cell = _cell_file(name, reshaped, learned, shown, error)
         cell = cell.model_copy(update={"replaces_capacity_ah": pack.settings.cell_capacity_ah})
-    notes = left_out_notes(left_out)
+    notes = left_out_notes(left_out) + [RESTS_USED] * bool(spread)
     return LogFit(
         cell, pack, starting.cell, learned, shown, held_back, start_scores, notes, spread, kept_start
     )

@@ -22,6 +22,7 @@ from stream.config.cell import CellFile
 from stream.config.sensors import Sensors
 
 EFFORT = Effort(cells=16, windows=400)
+WHOLE_SPAN = 0.9  # logs that surely cover this much SOC have counted the capacity, and need no pack file's
 KEPT_STDS = 0.5  # vague logs that would move the pack file's capacity by less than this leave it as it is
 LEAST_CAPACITY_STD = 0.015  # the resistance near empty and the cells' spread blur the capacity by this
 LEAST_CURVE_SCALE = 0.5  # of the usual difference between cells: what a placed curve may still change by
@@ -53,12 +54,16 @@ def learn(stretches: Sequence[Stretch], cell: CellFile, nominal_ah: float, senso
         return Learned(solve(*pose(stretches, cell, rough.resized(nominal_ah), sensors, EFFORT)))
     solution = solve_freely(stretches, cell, rough, sensors, EFFORT)
     start_v = solution.model.start_curve()
-    for _ in range(2):  # the resistances depend on where the piece lies, and the piece a little on them
+    # The resistances depend on where the piece lies, and the piece a little on them.
+    for last in (False, True):
         piece = measured_piece(solution)
         placement = place(piece, start_v)
         std = float(np.linalg.norm([placement.capacity_std, LEAST_CAPACITY_STD, sensors.current_gain_std]))
         vague = std >= NOMINAL_STD
-        placement = with_nominal(replace(placement, capacity_std=std), piece, nominal_ah)
+        placement = replace(placement, capacity_std=std)
+        # The first pass is often vague only because its resistances are still placed wrongly.
+        if piece.charge_ah[-1] < WHOLE_SPAN * placement.capacity_ah or (vague and last):
+            placement = with_nominal(placement, piece, nominal_ah)
         moved = abs(np.log(placement.capacity_ah / nominal_ah))
         fitted = not vague or moved > KEPT_STDS * placement.capacity_std or piece.charge_ah[-1] > nominal_ah
         capacity_ah = placement.capacity_ah if fitted else nominal_ah

@@ -32,9 +32,7 @@ UNLIKENESS = (0.7, 1.5)
 
 NOMINAL_STD = 0.12  # of the pack file's capacity: a data sheet's, for a cell of some age
 WRONG_NOMINAL_ODDS = 0.02  # the weight of any capacity, however far from it: the setting may be wrong
-LEAST_LEFT_SHARE = 0.5  # of the charge that the starting curve puts beyond the piece
 SPAN_POINTS = 1000
-LEAST_STD = 0.03  # the bound at the piece's charge does not narrow the current sensor's error
 
 
 @dataclass(frozen=True)
@@ -106,22 +104,17 @@ def place(piece: Piece, start_v: Array) -> Placement:
 def with_nominal(placement: Placement, piece: Piece, nominal_ah: float) -> Placement:
     """Weigh the logs' capacity against the pack file's. No capacity is below the piece's charge.
 
-    Sure logs give the most probable one. Vague logs give the mean: their most probable one may lie at that
-    bound, and leave no charge below a run that ended under heavy load.
+    Without that bound, vague logs would leave no charge below a run that ended under heavy load.
     """
     charge_ah = piece.charge_ah[-1]
-    span = np.linspace(0.0, 1.0, SPAN_POINTS + 1)[1:]
     logs_span = charge_ah / placement.capacity_ah
+    span = np.linspace(0.0, 1.0, SPAN_POINTS + 1)[1:]
     weight = np.exp(-0.5 * ((span / logs_span - 1.0) / placement.capacity_std) ** 2)
     apart = np.log(charge_ah / span / nominal_ah)
     weight *= np.exp(-0.5 * (apart / NOMINAL_STD) ** 2) + WRONG_NOMINAL_ODDS
-    if placement.capacity_std >= NOMINAL_STD:
-        best = np.average(apart, weights=weight)
-    else:
-        best = apart[np.argmax(weight * (1.0 - span >= LEAST_LEFT_SHARE * (1.0 - logs_span)))]
-    std = float(np.sqrt(np.average((apart - best) ** 2, weights=weight)))
-    std = max(std, min(placement.capacity_std, LEAST_STD))
-    return replace(placement, capacity_ah=float(nominal_ah * np.exp(best)), capacity_std=std)
+    mean = np.average(apart, weights=weight)
+    std = float(np.sqrt(np.average((apart - mean) ** 2, weights=weight)))
+    return replace(placement, capacity_ah=float(nominal_ah * np.exp(mean)), capacity_std=std)
 
 
 def whole_curve(piece: Piece, start_v: Array, capacity_ah: float) -> Array:

@@ -12,6 +12,7 @@ WHOLE_RANGE_SOC = 0.03  # logs that come this near full or empty have shown that
 LONG_RELAXATION_S = 600.0  # shorter logs do not show the slowest branches
 OTHER_TABLES = ("impedance", "shell", "electrochemistry")
 LONG_LOG = "a whole endurance or a whole charge"
+RESTS_USED = "The rests in the logs that were left out still gave the curve's shape."
 KEPT_START = "Everything is the starting file's: a fit to the car's logs was worse on held-back readings."
 
 

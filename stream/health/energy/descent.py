@@ -45,7 +45,6 @@ class Descent(NamedTuple):
     rested_v: Array  # the limiting cell's, like all that follow
     headroom_v: Array  # how far it may sag
     steady_sag_v: Array  # under the mean load
-    surface_soc: Array  # likewise
 
 
 class Descender:
@@ -81,7 +80,6 @@ class Descender:
             rested_v=own["rested_v"],
             headroom_v=own["rested_v"] + offset_share * limiting.offset_v - min_v,
             steady_sag_v=own["sag_v"],
-            surface_soc=own["surface_soc"],
         )
 
     def _mean_voltages(self, soc: Array, rise_k: Array, loads: Loads) -> tuple[Array, Array, Array]:

@@ -30,7 +30,6 @@ def find_stops(model: LoadedModel, cell: Records, descent: Descent, loads: Loads
     peak_sag_v = _never_easing(envelope["sag_v"], soc)
 
     steady_hazard = _cut_off_chance(_never_easing(descent.steady_sag_v, soc) - descent.headroom_v)
-    steady_hazard[descent.surface_soc < 0.0] = 1.0  # an empty surface gives no current, whatever lies beneath
     steady_hazard[-1] = 1.0  # so that the chances add up to 1
 
     # Single peaks matter only from where their envelope nears cut-off, until the mean load alone reaches it.

@@ -5,7 +5,7 @@ import numpy as np
 from stream.blocks import Array
 from stream.compiled import lean_kernel
 from stream.health.cell_model import Cell, cell_voltage
-from stream.models.circuit import Circuit, depletion
+from stream.models.circuit import Circuit
 from stream.records import Record, Records, dtype_of, new_records
 
 FAST_BRANCH_S = 10.0  # a faster branch sees the sagged voltage of a peak, a slower one the usual voltage
@@ -13,7 +13,7 @@ DISCHARGED_HYSTERESIS = -1.0  # the state after a long discharge
 
 
 class Point(Record):
-    """One evaluation of the cell model. The last three fields are its results."""
+    """One evaluation of the cell model. The last two fields are its results."""
 
     soc: float
     rise_k: float  # above the cell's present temperature
@@ -21,7 +21,6 @@ class Point(Record):
     usual_v: float  # the same under the mean load, for the slow branches
     rested_v: float
     sag_v: float
-    surface_soc: float  # the electrodes' surface empties ahead of their bulk
 
 
 @lean_kernel
@@ -49,7 +48,6 @@ def _evaluate_points(
         point.rested_v, point.sag_v = cell_voltage(
             circuit, cell, 0.0, DISCHARGED_HYSTERESIS, current_a, branch_a
         )
-        point.surface_soc = cell.soc - depletion(circuit, cell.core_c, branch_a)
 
 
 class LoadedModel:

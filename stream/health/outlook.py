@@ -59,7 +59,7 @@ def power_cap_sentences(summary: Mapping[str, Any], full_kwh: float) -> Iterator
             f"{energy_text(abs(capped_kwh), full_kwh=full_kwh)} {'short' if capped_kwh < 0 else 'to spare'}"
         )
         yield (
-            f"That forecast is for the car as it was driven, above its limit of {limit_kw:g} kW. "
-            f"With the power clipped there, it would be roughly {margin}. "
+            f"The forecast is for the car as it was driven, above its limit of {limit_kw:g} kW. "
+            f"With the power clipped there, the race would end roughly {margin}. "
             "A cap also slows the car, which `packlens plan` simulates."
         )

@@ -15,6 +15,7 @@ LEAST_HALF_WIDTH_M = 12.0  # the track's half width, plus a good receiver's drif
 MOST_HALF_WIDTH_M = 40.0  # a poor receiver wanders by 20 m for a lap at a time
 OTHER_STRETCH_M = 60.0  # along the lap; nearer waypoints are the gate's own stretch
 LARGEST_KINK_M = 3.0  # a waypoint further from the line between its neighbours is a corner, or a false fix
+UNJOINED_TOLERANCE = 0.03  # of a lap; an earlier crossing that is further off was made on the paddock's road
 FLAW_FACTOR = 0.1  # on the score of a place with a flaw, which still serves if there is no other
 
 Vectors: TypeAlias = NDArray[np.complex128]  # east + i north
@@ -53,7 +54,9 @@ def survey(trail: Trail, ring: Records) -> Survey:
     crossings = [(first, 1.0)]
     for k in (np.flatnonzero(np.abs(laps_away[1:] - 1.0) < LAG_TOLERANCE) + 1).tolist():
         share = crossing(line, view(Point, at, k - 1), view(Point, at, k))
-        if np.isfinite(share) and all((k < first) != (other < first) for other, _ in crossings[1:]):
+        is_new = all((k < first) != (other < first) for other, _ in crossings[1:])
+        apart_laps = laps_away[k - 1] + share * (laps_away[k] - laps_away[k - 1])
+        if is_new and abs(apart_laps - 1.0) < (LAG_TOLERANCE if k > joined else UNJOINED_TOLERANCE):
             crossings.append((k, share))
     return Survey(gate, waypoints, joined, rejoined, sorted(crossings))
 

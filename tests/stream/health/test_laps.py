@@ -61,6 +61,20 @@ def test_gps_gives_every_lap_its_time_and_energy(track, rate_hz, noise_m, speed)
         assert peak_kw == pytest.approx(power_kw[inside].max(), rel=0.02)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_any_track_and_receiver_give_laps_of_the_true_time(seed):
+    rng = np.random.default_rng(seed)
+    radii_m = rng.uniform(60, 150) * np.array([1.0, *rng.uniform(0, 0.4, 3)]) * np.exp(7j * rng.random(4))
+    track = curve(lambda a: np.exp(1j * np.outer(a, [1, -2, 3, -4])) @ radii_m)
+    paddock = road(track[0] + 400 * np.exp(7j * rng.random()), track[0])
+    run = drive(np.concatenate([paddock, np.tile(track, 5)]), len(track))
+    place = received(run.place, rng.choice([1, 2, 5, 10]), rng.uniform(0, 1), rng.uniform(0, 2.5), seed)
+    laps = laps_found(*race(run, place, speed=seed % 2 == 0))
+    assert laps["kind"] in (["flying"] * 4, ["flying"] * 5)
+    true_s = run.passes_s(len(paddock) + 2 * len(track)) - run.passes_s(len(paddock) + len(track))
+    np.testing.assert_allclose(laps["duration_s"], true_s, atol=1.0)
+
+
 def test_no_fix_at_first_and_jumps_cost_no_lap():
     place = received(RUN.place)
     place[:30] = np.nan

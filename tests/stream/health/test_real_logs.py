@@ -86,9 +86,7 @@ def test_a_real_endurances_laps_are_those_of_a_fixed_gate_on_its_long_straight(l
 def test_at_a_real_driver_change_the_laps_left_are_near_the_16_that_followed(logs):
     columns = logs.named("formulaslug-fs3/endurance").run.columns
     standing = (columns["time_s"] > 1125) & (columns["time_s"] < 1205)
-    error = np.abs(columns["laps_left"][standing] - 16)
-    assert np.median(error) < 2
-    assert error.max() < 2.3  # just after the restart: see docs/laps.md
+    np.testing.assert_allclose(columns["laps_left"][standing], 16, atol=2)
 
 
 def test_a_module_fitted_on_a_slow_discharge_bounds_the_energy_left_of_a_fast_one(data):

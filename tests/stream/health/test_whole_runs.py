@@ -38,9 +38,10 @@ def test_the_measured_voltage_is_predicted_ten_seconds_ahead(data):
     assert np.sqrt(np.mean(errors_v**2)) < 0.010
 
 
-def test_energy_left_is_within_four_percent_on_a_measured_cycle_that_repeats(data):
-    error, _ = energy_errors(list(cycles_at_25(data, "panasonic-18650pf", scoring=False))[-1])
-    assert np.abs(error).max() < 0.04
+def test_energy_left_is_within_four_percent_on_the_measured_cycles_that_repeat(data):
+    for trial in cycles_at_25(data, "panasonic-18650pf", scoring=False):
+        error, _ = energy_errors(trial)
+        assert np.abs(error).max() < 0.04, trial.cycle
 
 
 def test_energy_left_is_bounded_and_inside_its_interval_on_a_measured_cycle_whose_load_changes(data):

@@ -197,7 +197,7 @@ def _worsening(profile: Profile, series: Series, worse: float, quantity: str, ve
         )
     elif np.isfinite(trends.change).mean() >= MOST_CELLS:
         per, period = _period(profile, float(median(trends.span)))
-        reach = 100 * CERTAIN_STDS * median(trends.change_std) / per
+        reach = 100 * CERTAIN_STDS * np.nanquantile(trends.change_std, MOST_CELLS) / per
         if reach * per <= 100 * TOLD_APART:
             yield f"No cell's {quantity} is worsening against the others by more than {reach:.1f}% {period}."
         else:

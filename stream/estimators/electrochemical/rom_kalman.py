@@ -59,6 +59,7 @@ MAX_C = 2.0
 RESTED_ERROR_V = 0.005  # the error of one rest's voltage that is independent of the next one's
 # Of an aged OCV and a biased sensor. Like the fit's own error it never averages out: a floor under soc_std.
 BIAS_V = 0.008
+UNSTATED_ERROR_V = 0.025  # for parameters without a fit's error, such as those published for a similar cell
 MAX_MODELLED_C = 60.0  # the thermal model alone never takes a cell above this
 
 
@@ -132,7 +133,7 @@ class RomKalman(TwoElectrodes):
             sensors.assumed_temperature_c,
             self.reference_ohm,
             sensors.current_gain_std,
-            float(np.hypot(BIAS_V, self.chemistry.error_v)),
+            float(np.hypot(BIAS_V, self.chemistry.error_v or UNSTATED_ERROR_V)),
             soc_slope_v(self.model, wear_at(self.model.wear, 0.0, 1.0), 0.5, MIDDLE_REACH),
             self.dt_s,
         )

@@ -120,7 +120,10 @@ class Evidence:
             low = limit == Limit.UNDER_VOLTAGE
             label = f"{first} too {'low' if low else 'high'}"
             beyond = np.flatnonzero(self._memory.beyond_s[limit] >= excess.began.latest_s).tolist()
-            if others := [index + 1 for index in beyond if index != excess.index]:
+            if len(beyond) > max(self._layout.cells / 2, 2):  # then no one cell is to blame
+                label = f"most cells too {'low' if low else 'high'}"
+                first = f"{len(beyond)} of the {self._layout.cells} cells"
+            elif others := [index + 1 for index in beyond if index != excess.index]:
                 first = f"cells {list_cells([excess.index + 1, *others])}"
             text = f"{first} below {settings.min_v:g} V" if low else f"{first} above {settings.max_v:g} V"
             value = f"{excess.worst:.3f} V"

@@ -1,6 +1,5 @@
 """A stop in words."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from math import inf, isnan
 from typing import Any
@@ -22,10 +21,10 @@ _CONTACTORS = {
     False: ", and the contactor signal fell silent, so no opening is seen",
     None: "",
 }
-_SORTS = {  # one, and several
-    Sort.LIMIT: ("a cell limit", "cell limits"),
-    Sort.FAULT: ("a fault of the car's", "faults of the car's"),
-    Sort.WARNING: ("a warning of the car's", "warnings of the car's"),
+_SORTS = {
+    Sort.LIMIT: "a cell limit",
+    Sort.FAULT: "a fault of the car's",
+    Sort.WARNING: "a warning of the car's",
 }
 
 
@@ -148,12 +147,10 @@ def _first(stop: Stop) -> str:
     leading = stop.leading
     if not leading:
         return _nothing_first(stop)
-    counts = Counter(mark.sort for mark in leading)
-    what = " and ".join(_SORTS[sort][count > 1] for sort, count in counts.items())
-    if any(mark in leading for mark in stop.of(Order.BEFORE)):
-        unordered = ", too close together to put in order" if len(leading) > 1 else ""
-        return f"First came {what}{unordered}: {_timed(stop, leading)}."
-    return f"With it came {what}, too close to say which was first: {_timed(stop, leading)}."
+    named = f"{_SORTS[leading[0].sort]}: {_timed(stop, leading[:1])}"
+    if not any(mark in leading for mark in stop.of(Order.BEFORE)):
+        return f"With it, too close to say which was first, came {named}."
+    return f"{'Among the first' if leading[1:] else 'First'} came {named}."
 
 
 def _nothing_first(stop: Stop) -> str:
@@ -173,7 +170,9 @@ def _nothing_first(stop: Stop) -> str:
 
 
 def _others(stop: Stop) -> Iterator[str]:
-    """The limits and faults that did not lead."""
+    """The limits and faults that the opening sentence has not named."""
+    if stop.leading[1:]:
+        yield f"As early, in no known order: {_timed(stop, stop.leading[1:])}."
     before = [mark for mark in stop.of(Order.BEFORE) if mark not in stop.leading]
     if before:
         yield f"Also before the stop: {_timed(stop, before)}."

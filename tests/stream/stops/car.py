@@ -45,10 +45,21 @@ def held(steps, time_s):
     return np.array(list(steps.values()), object)[np.searchsorted(list(steps), time_s, "right") - 1]
 
 
-def script(duration_s=30.0, load=(2, 20), state=None, broken=None, word=None, slow=None, codes=(), low=None):
+def script(
+    duration_s=30.0,
+    load=(2, 20),
+    state=None,
+    broken=None,
+    word=None,
+    slow=None,
+    codes=(),
+    low=None,
+    low_cells=(2,),
+):
     """Rows of a time, an identifier and a payload. Signals are given as their changes, by time.
 
-    `low` is the span in which cell 3 reads under its limit. `codes` are rows of time, code and severity.
+    `low` is the span in which `low_cells`, from 0, read under their limit.
+    `codes` are rows of time, code and severity.
     """
     random = np.random.default_rng(1)
     rows = []
@@ -58,7 +69,7 @@ def script(duration_s=30.0, load=(2, 20), state=None, broken=None, word=None, sl
         if round(time_s * 20) % 2 == 0:
             base_v = 3.6 if low is None else 2.68
             voltage_v = base_v - OHM * current_a + random.normal(0, 0.002, 4)
-            voltage_v[2] -= 0.12 * bool(low and low[0] <= time_s < low[1])
+            voltage_v[list(low_cells)] -= 0.12 * bool(low and low[0] <= time_s < low[1])
             rows.append((time_s + 0.01, 2, payload(*((round(1000 * v), 16) for v in voltage_v))))
     for can_id, steps, period_s in (
         (3, state or {0: DRIVE}, 0.1),

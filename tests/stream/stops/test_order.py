@@ -32,11 +32,19 @@ def test_a_cell_limit_before_the_fault_that_it_raises_comes_first(car):
     assert run.text.index("cell 3 below 2.5 V") < run.text.index("IMD")
 
 
+def test_a_pack_that_ran_empty_as_a_whole_blames_no_one_cell(car):
+    run = car.run(script(state=OPENS, low=(17, 20), low_cells=(0, 2, 3)))
+    assert run.summary["ended_by"] == "cell limit: most cells too low"
+    assert "3 of the 4 cells below 2.5 V" in run.text
+
+
 def test_things_closer_than_their_periods_have_no_order(car):
     """The slow flag is read at 18.02 and 20.02 s, so it may have risen before the fault at 19 s."""
     run = car.run(script(state={0: DRIVE, 19.9: IDLE}, load=(2, 19.9), broken={19: 2}, slow={19.5: 1}))
     assert run.order("Insulation") == "with"
-    assert "too close together to put in order: BSPD (Broken), 0.9 s before; Insulation" in run.text
+    opening, others, *_ = run.summary["verdict"]
+    assert opening.endswith("Among the first came a fault of the car's: BSPD (Broken), 0.9 s before.")
+    assert others.startswith("As early, in no known order: Insulation")
 
 
 def test_a_fault_after_the_opening_is_not_blamed(car):

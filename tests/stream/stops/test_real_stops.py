@@ -44,8 +44,9 @@ def test_on_the_stands_the_bms_failed_and_the_inverter_only_afterwards(replayed)
     assert stop["time_s"] == pytest.approx(53.753, abs=0.06)
     assert summary["ended_by"] == "fault: BMU_ERROR"
     assert "BMU_DTC code 24" in summary["verdict"][0]
-    assert "Failure_Fatal" in summary["verdict"][0]
-    assert "BMU_DTC code 7" in summary["verdict"][1]
+    opening, others, *_ = summary["verdict"]
+    assert len(opening) < 170 and "Failure_Fatal" in others
+    assert "BMU_DTC code 7" in summary["verdict"][2]
     assert order["INV_Run_Fault_Lo bit 10"] == "after"
     assert not {"BSPD_FAILED", "AMS_FAILED", "TSMS_FAILED"} & order.keys()  # at the boot, and 10 s later
 

@@ -1,15 +1,17 @@
 """The sensor faults that undermine a run's verdict, in a sentence for each kind."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from stream.bus.names import natural_order, some
 from stream.events import CarEvent, Event, Kind
+from stream.learning.naming import joined
 from stream.run_time import format_run_time
 from stream.sampling.acknowledged import is_acknowledged
-from stream.sampling.messages import ranges, thermistor_named
+from stream.sampling.messages import LOST_REMEDY, ranges, signal_named, thermistor_named
 
 SHOWN_CURRENT_FAULTS = 3
 NAMED = 12  # thermistors or faults in one sentence
+TOGETHER_S = 5.0  # signals that are missed this close together share a sentence
 
 
 def describe_sensor_faults(events: Sequence[Event]) -> Iterator[str]:
@@ -76,17 +78,35 @@ def _voltage_faults(events: Sequence[Event]) -> Iterator[str]:
 
 
 def _lost_signals(events: Sequence[Event]) -> Iterator[str]:
+    """An event bears the time at which the silence was sure, which is some seconds after it began."""
     first_lost_s: dict[str, float] = {}  # by message
     for event in _began(events, Kind.VITAL_SIGNAL_LOST, Kind.SIGNAL_LOST):
         if not event.cell:
             first_lost_s.setdefault(event.message, event.time_s)
+    together: list[dict[str, float]] = []  # each signal's time
     for message, time_s in first_lost_s.items():
-        yield f"From {format_run_time(time_s)}: {message}"
+        if not (name := signal_named(message)):
+            yield f"Noticed at {format_run_time(time_s)}: {message}"
+        elif together and time_s - min(together[-1].values()) < TOGETHER_S:
+            together[-1][name] = time_s
+        else:
+            together.append({name: time_s})
+    yield from (_silence(lost_s, events) for lost_s in together)
 
     latest = {event.cell: event for event in events if event.kind == Kind.SIGNAL_LOST.published}
     if lost := sorted(cell for cell, event in latest.items() if cell and event.severity != "cleared"):
         which = f"cell{'s' * (len(lost) > 1)} {ranges(lost)}"
         yield f"No voltage was arriving from {which} at the end. Check that the BMS sends it."
+
+
+def _silence(lost_s: Mapping[str, float], events: Sequence[Event]) -> str:
+    latest = {name: event for event in events if (name := signal_named(event.message)) in lost_s}
+    back = ""
+    if all(event.severity == "cleared" for event in latest.values()):
+        back = f", but came back at {format_run_time(max(each.time_s for each in latest.values()))}"
+    names = joined([name[0].lower() + name[1:] for name in lost_s])
+    when = format_run_time(max(lost_s.values()))
+    return f"By {when}, {names} {'were' if len(lost_s) > 1 else 'was'} not arriving{back}. {LOST_REMEDY}"
 
 
 def _temperature_faults(events: Sequence[Event]) -> Iterator[str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 _NAMES_A_SETTING = re.compile(r"\bset \[\w+\] ")
+_NEED_A_VOLTAGE = ("energy_left", "cells", "limits")  # without one, the verdict has said that all are unknown
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,10 @@ class Story:
 
 def story_of(summary: Mapping[str, Any]) -> Story:
     verdict = [*summary["verdict"], *(summary["health"] or {}).get("changes", ())]
-    lacks = [sentence for sentence in summary["missing"].values() if sentence not in verdict]
+    said = () if summary["weakest_cells"] else _NEED_A_VOLTAGE
+    lacks = [
+        text for answer, text in summary["missing"].items() if text not in verdict and answer not in said
+    ]
     advice = [sentence for sentence in lacks if _NAMES_A_SETTING.search(sentence)]
     ending = summary.get("ending") or {}
     if (for_stops := ending.get("missing")) and for_stops not in advice:

@@ -25,6 +25,12 @@ def cell_sentences(summary: Mapping[str, Any], full_kwh: float) -> Iterator[str]
     diagnosed = [entry for entry in listed if _is_diagnosed(entry)]
     told = {(entry["cell"], entry["cause"]) for entry in diagnosed}
     findings = [finding for finding in _findings(summary) if not _is_told(finding, told)]
+    # A run that could confirm a weak cell has already taught the findings as much.
+    has_weak_cell = any(entry["alarm"] and entry["difference"] > 0 for entry in listed)
+    if outdated := [each for each in findings if not has_weak_cell and _is_outdated(each, summary)]:
+        findings = [finding for finding in findings if finding not in outdated]
+        emptiest = list_cells(summary["weakest_cells"][:NAMED])
+        yield f"Look at cells {emptiest}: they ended this run with the least charge."
     headlined = {pair for finding in findings[:NAMED] for pair in _causes(finding)}
     yield from _diagnosed(
         [each for each in diagnosed if (each["cell"], each["cause"]) not in headlined], full_kwh
@@ -37,7 +43,7 @@ def cell_sentences(summary: Mapping[str, Any], full_kwh: float) -> Iterator[str]
     yield from _undiagnosed([each for each in listed if each not in diagnosed and each["cell"] not in found])
 
     weak = [entry for entry in listed if entry["difference"] > 0]
-    has_findings = bool(findings or summary["known_cells"])
+    has_findings = bool(findings or outdated or summary["known_cells"])
     if "cells" in summary["missing"]:
         alarmed = any(entry["alarm"] for entry in listed)
         if summary["weakest_cells"] and not (alarmed or has_findings or summary["representative"]):
@@ -53,7 +59,15 @@ def cell_sentences(summary: Mapping[str, Any], full_kwh: float) -> Iterator[str]
 
 
 def _findings(summary: Mapping[str, Any]) -> Sequence[Mapping[str, Any]]:
-    return (summary.get("health") or {}).get("findings", ())
+    """None for a run that saw no cell: they would read as its own."""
+    return (summary.get("health") or {}).get("findings", ()) if summary["weakest_cells"] else ()
+
+
+def _is_outdated(finding: Mapping[str, Any], summary: Mapping[str, Any]) -> bool:
+    """A small cell is among the fullest at a high charge. A run that empties it shows more than that rest."""
+    ran_empty = summary["rules"]["lowest_cell_voltage"]["kept"] is False
+    is_guess = finding["cause"] == "out_of_balance" and not finding["certain"]
+    return ran_empty and is_guess and not set(finding["cells"]).isdisjoint(summary["weakest_cells"][:NAMED])
 
 
 def _is_told(finding: Mapping[str, Any], told: set[tuple[int, str]]) -> bool:

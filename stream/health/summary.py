@@ -233,7 +233,7 @@ def _charge_lacks(slow: SlowLoop, drawn: Drawn) -> str | None:
 
 
 def _energy_left_lacks(slow: SlowLoop, drawn: Drawn) -> str | None:
-    driven_s = slow.run.load.driven_s
+    driven_s = slow.run.load.driven_s - (0.0 if drawn.unconfirmed_counted else drawn.unconfirmed_s)
     if isnan(slow.run.row.energy_left_kwh):
         return "The energy left and the limits need cell voltages, and no cell has an estimate."
     if isnan(drawn.totals.lowest_v):

@@ -102,7 +102,7 @@ def _energy(summary: Summary, full_kwh: float) -> Iterator[str]:
         yield "No cell gave a usable voltage, so the SOC, the energy left and the limits are unknown."
         return
     if summary["energy_kwh"] is None:
-        yield f"By the voltages alone, {_cells_soc(summary)}."
+        yield f"By the voltages alone, {cells_soc(summary)}."
         return
     if outlook != "finished":
         yield _usable(energy, full_kwh)
@@ -110,7 +110,7 @@ def _energy(summary: Summary, full_kwh: float) -> Iterator[str]:
     moved = f"The run {'drew' if summary['energy_kwh'] > 0 else 'put in'} {amount}"
     if abs(summary["energy_kwh"]) < LEAST_MOVED * full_kwh:
         moved = "The run drew next to nothing"
-    yield f"{moved}; {_cells_soc(summary)}."
+    yield f"{moved}; {cells_soc(summary)}."
     stranded_kwh = (energy["left_without_peaks_kwh"] or 0.0) - energy["left_kwh"]
     if stranded_kwh > LEAST_STRANDED * full_kwh and outlook not in ("finishes", "finished"):
         more = energy_text(stranded_kwh, full_kwh=full_kwh)
@@ -125,7 +125,7 @@ def _usable(energy: Mapping[str, Any], full_kwh: float) -> str:
     return f"{amount} can still be used before the first cell reaches cut-off."
 
 
-def _cells_soc(summary: Summary) -> str:
+def cells_soc(summary: Summary) -> str:
     """The pack's own SOC is left out: it is a share of the usable range, and can lie far above any cell's."""
     energy = summary["energy"]
     median = f"{100 * energy['soc_median']:.0f}%"

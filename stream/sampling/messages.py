@@ -78,8 +78,8 @@ _CURRENT_FAULTS = {
 _LOST_QUANTITIES = {
     Quantity.CURRENT: (Kind.VITAL_SIGNAL_LOST, "The current"),
     Quantity.SECOND_CURRENT: (Kind.MINOR_SIGNAL_LOST, "The second current"),
-    Quantity.CELL_VOLTAGE: (Kind.VITAL_SIGNAL_LOST, "Every cell voltage"),
-    Quantity.TEMPERATURE: (Kind.SIGNAL_LOST, "Every temperature"),
+    Quantity.CELL_VOLTAGE: (Kind.VITAL_SIGNAL_LOST, "The cell voltage data"),
+    Quantity.TEMPERATURE: (Kind.SIGNAL_LOST, "The temperature data"),
     Quantity.PACK_VOLTAGE: (Kind.MINOR_SIGNAL_LOST, "The pack voltage"),
     Quantity.SPEED: (Kind.SIGNAL_LOST, "The speed"),
     Quantity.DISTANCE: (Kind.SIGNAL_LOST, "The distance"),
@@ -119,7 +119,9 @@ _CONDITIONS = {
         "The rows have begun again.",
     ),
 }
-_LOST = "is not arriving. Check that its sender is powered, and the bus's wiring and the logger."
+LOST_REMEDY = "Check that the sender is powered, and the bus's wiring and the logger."
+_LOST = f" is not arriving. {LOST_REMEDY}"
+_BACK = " is arriving again."
 _RECOVERED = "gives valid readings again."
 _THERMISTOR_EVENT = re.compile(r"Thermistor (.+?) (reads|is stuck|jumps|is marked|is not arriving)")
 
@@ -210,6 +212,11 @@ def thermistor_named(message: str) -> str | None:
     return found[1].removesuffix(",") if found else None
 
 
+def signal_named(message: str) -> str | None:
+    """The signal whose silence an event begins or ends."""
+    return next((message.removesuffix(end) for end in (_LOST, _BACK) if message.endswith(end)), None)
+
+
 def _symptom(change: Change, symptoms: dict[Fault, str]) -> str:
     if isnan(change.value):
         return "is marked invalid by the BMS"
@@ -218,8 +225,8 @@ def _symptom(change: Change, symptoms: dict[Fault, str]) -> str:
 
 def _silence_event(kind: Kind, time_s: float, change: Change, name: str, cell: int | None = None) -> Event:
     if change.lost:
-        return kind.begins(time_s, f"{name} {_LOST}", cell)
-    return kind.ends(time_s, f"{name} is arriving again.", cell)
+        return kind.begins(time_s, name + _LOST, cell)
+    return kind.ends(time_s, name + _BACK, cell)
 
 
 def _current_events(time_s: float, change: Change) -> Iterator[Event]:

@@ -8,12 +8,15 @@ from hypothesis import strategies as st
 import packlens as api
 from replay.report import story
 from replay.report.event_list import EventList
+from replay.report.sensor_faults import describe_sensor_faults
 from replay.report.thinning import Thinner, labelled
+from stream.blocks import Quantity
 from stream.events import Kind
+from stream.health.summary import defer_to_history
 from stream.health.verdict import write_verdict
 from stream.run_time import format_run_time
 from tests.support.bench_pack import assessor_for, run_of
-from tests.support.toy_car import racing, write_pack, write_table
+from tests.support.toy_car import racing, toy_car, write_pack, write_table
 
 pytestmark = pytest.mark.xdist_group("story")
 FULL_KWH = 6.0
@@ -161,6 +164,41 @@ def test_the_run_and_the_ledger_do_not_both_tell_of_one_fault(summary, cause, fo
     }
     said = verdict(summary, cells_to_look_at=[entry], health={"findings": [finding]})
     assert [sentence.partition(":")[0] for sentence in said if "cell 3" in sentence] == told
+
+
+@pytest.mark.parametrize(
+    ("kept", "certain", "told"),
+    [(False, False, "least charge"), (True, False, "fuller"), (False, True, "fuller")],
+)
+def test_cells_that_ran_empty_are_not_called_fuller_on_a_guess(summary, kept, certain, told):
+    rule = summary["rules"]["lowest_cell_voltage"] | {"kept": kept, "broken_s": 2.0}
+    finding = {"cause": "out_of_balance", "cells": [3, 7], "certain": certain, "headline": "Look at: fuller"}
+    said = verdict(
+        summary | {"weakest_cells": [3, 1, 2, 4], "cells_to_look_at": []},
+        rules={"lowest_cell_voltage": rule},
+        health={"findings": [finding]},
+    )
+    (sentence,) = (each for each in said if each.startswith("Look at"))
+    assert told in sentence
+
+
+@pytest.mark.parametrize(("cause", "told"), [("high resistance", True), ("out of balance", False)])
+def test_a_board_pattern_explains_a_cells_imbalance_but_not_its_resistance(summary, cause, told):
+    entry = {
+        **{"cell": 3, "cause": cause, "alarm": True, "pending": False, "difference": 0.5},
+        **{"evidence": "", "advice": "", "replacement_gain_kwh": None, "balancing_gain_kwh": None},
+    }
+    summary = summary | {"cells_to_look_at": [entry]}
+    defer_to_history(summary, {3: "board_pattern"})
+    assert (f"Look at cell 3: {cause}" in " ".join(verdict(summary))) == told
+
+
+def test_signals_that_fell_silent_together_share_a_sentence_that_says_if_they_came_back():
+    car = toy_car()
+    car.drop(car.of(Quantity.TEMPERATURE, None, 10, 30) | car.of(Quantity.CELL_VOLTAGE, None, 10, 30))
+    (doubt,) = describe_sensor_faults(car.sample().events)
+    assert "the cell voltage data" in doubt and "the temperature data" in doubt
+    assert doubt.startswith("By 0:1") and "came back at 0:3" in doubt
 
 
 @given(

@@ -10,7 +10,7 @@ from typing import Any
 from replay.card.rows import Row
 from replay.card.sessions import LONGEST_BOOT_S, a_few
 from replay.run.activity import CHARGE, DRIVE, NO_DATA, PARKED
-from stream.health.verdict import RULE_DIGITS, RULE_NAMES
+from stream.health.verdict import RULE_DIGITS, RULE_NAMES, cells_soc, usable_text
 from stream.learning.naming import counted, joined
 from stream.run_time import format_run_time
 
@@ -42,7 +42,7 @@ def describe_card(rows: Sequence[Row], health: Mapping[str, Any] | None) -> Over
     return Overview(
         _headline(rows),
         list(_endings(replayed)),
-        [*_implausible(replayed), *_sensor_faults(replayed)],
+        [*_implausible(replayed), *_sensor_faults(replayed), *_unmeasured(replayed)],
         [
             *_limits(replayed),
             *_totals(replayed),
@@ -91,6 +91,14 @@ def _sensor_faults(rows: Sequence[Row]) -> Iterator[str]:
         yield (
             f"{counted(len(doubted), 'session')} had sensor faults ({_names(doubted)}): {joined(listed)}. "
             "Their reports say what to check."
+        )
+
+
+def _unmeasured(rows: Sequence[Row]) -> Iterator[str]:
+    if blind := [row for row in rows if row.figures["voltage_min_v"] is None]:
+        yield (
+            f"The BMS sent no measured cell voltage in {counted(len(blind), 'session')} ({_names(blind)}), "
+            "so no cell was watched there."
         )
 
 
@@ -166,14 +174,14 @@ def _totals(rows: Sequence[Row]) -> Iterator[str]:
 
 def _unlogged(rows: Sequence[Row]) -> Iterator[str]:
     """The signs that logs are missing, which would make the totals too small."""
-    known = [row for row in rows if None not in (row.figures["soc_start"], row.figures["soc_end"])]
-    steps = [(a.figures["soc_end"] or 0.0, b.figures["soc_start"] or 0.0, a, b) for a, b in pairwise(known)]
+    known = [(row, socs) for row in rows if (socs := row.median_socs)]
+    steps = [(end, start, a, b) for (a, (_, end)), (b, (start, _)) in pairwise(known)]
     if falls := [step for step in steps if step[0] - step[1] > UNLOGGED_SOC]:
         before, after, earlier, later = max(falls, key=lambda step: step[0] - step[1])
         others = f", and by over {100 * UNLOGGED_SOC:.0f} points {counted(len(falls) - 1, 'more time')}"
         yield (
-            f"The usable charge fell from {before:.0%} to {after:.0%} between {earlier.run} and {later.run}"
-            f"{others if falls[1:] else ''}. No log here covers that, so the totals leave it out."
+            f"The median cell's SOC fell from {before:.0%} to {after:.0%} between {earlier.run} and "
+            f"{later.run}{others if falls[1:] else ''}. No log here covers that, so the totals leave it out."
         )
     late = [row for row in rows if (row.clock_s or 0.0) > LONGEST_BOOT_S]
     if late and 2 * len(late) < len(rows):  # else this logger's counter does not begin at power-on
@@ -184,18 +192,15 @@ def _unlogged(rows: Sequence[Row]) -> Iterator[str]:
 
 
 def _last_state(rows: Sequence[Row]) -> Iterator[str]:
-    if measured := [row for row in rows if row.figures["soc_end"] is not None]:
+    if measured := [row for row in rows if row.median_socs]:
         last = measured[-1]
         energy = last.summary["energy"]
-        median = (
-            ""
-            if energy["soc_median"] is None
-            else f", with the median cell at {energy['soc_median']:.0%} SOC"
-        )
+        is_known = energy["left_kwh"] is not None and last.summary["energy_kwh"] is not None
+        usable = f"It left {usable_text(energy, energy['nominal_kwh'])} to use;" if is_known else "There,"
         which = "session" if last is rows[-1] else "session with cell voltages"
         yield (
             f"{'The' if last.start_s else 'By name, the'} last {which} is {last.run}. "
-            f"It left {energy['soc']:.0%} usable charge{median}."
+            f"{usable} {cells_soc(last.summary)}."
         )
 
 

@@ -27,6 +27,7 @@ FIGURES = {
     "soc_end": 4,
 }
 COLUMNS = ("run", "start_time", "duration_s", "kind", *FIGURES, "ended_by", "report", "log", "note")
+UNMEASURED = "the BMS sent no measured cell voltage."
 _LARGE_IN_SUMMARY = ("final_cells", "cells_to_look_at", "health", "known_cells", "limits", "laps")
 
 
@@ -39,7 +40,7 @@ class Row:
     clock_s: float | None  # without dates, what the logger's counter read at the first frame
     duration_s: float | None
     figures: Mapping[str, float | None] = field(default_factory=lambda: dict.fromkeys(FIGURES))
-    note: str = ""  # why it has no data
+    note: str = ""  # why it has no data, or no cell voltage
     folder: Path | None = None  # of its outputs
     summary: Mapping[str, Any] = field(default_factory=dict)  # without its large parts
     advice: Sequence[str] = ()  # the settings that would tell more
@@ -51,6 +52,13 @@ class Row:
     @property
     def ended_badly(self) -> bool:
         return bool((self.summary.get("ending") or {}).get("abnormal"))
+
+    @property
+    def median_socs(self) -> tuple[float, float] | None:
+        """The median cell's SOC at the start and at the end, if this session read the cells."""
+        start = self.summary.get("soc_median_start")
+        end = self.summary.get("energy", {}).get("soc_median")
+        return None if start is None or end is None else (start, end)
 
     @property
     def stands_out(self) -> bool:
@@ -83,6 +91,7 @@ def replayed_row(session: Session, folder: Path, summary: Mapping[str, Any]) -> 
         clock_s=None if summary["dated"] else session.first.first_s,
         duration_s=summary["duration_s"],
         figures=figures,
+        note="" if figures["voltage_min_v"] is not None else UNMEASURED,
         folder=folder,
         advice=story_of(summary).advice,
         summary={key: value for key, value in summary.items() if key not in _LARGE_IN_SUMMARY},

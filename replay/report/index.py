@@ -30,7 +30,7 @@ _CURVES: tuple[tuple[str, Keep], ...] = (
     ("time_s", "last"),
     ("distance_km", "last"),
     ("energy_kwh", "last"),
-    ("soc", "last"),
+    ("soc_median", "last"),
     ("power_kw", "max"),
     ("cell_voltage_min_v", "min"),
     ("temperature_max_c", "max"),
@@ -69,15 +69,15 @@ def _tiles(drives: Sequence[Row]) -> Iterator[tuple[str, str]]:
         return
     yield "Drives", str(len(drives))
     yield "Time spent driving", format_run_time(sum(row.summary["finish"]["driven_s"] for row in drives))
-    yield "Energy that they drew", figure(total(drives, "energy_kwh"), "kWh")
+    yield "Energy drawn in drives", figure(total(drives, "energy_kwh"), "kWh")
     if distance_km := total(drives, "distance_km"):
         yield "Distance", figure(distance_km, "km")
 
 
 def _shown(row: Row) -> dict[str, Any]:
-    def number(column: str, digits: int, scale: float = 1.0) -> str:
+    def number(column: str, digits: int) -> str:
         value = row.figures[column]
-        return NO_FIGURE if value is None else f"{scale * value:z.{digits}f}"
+        return NO_FIGURE if value is None else f"{value:z.{digits}f}"
 
     rules = row.summary.get("rules", {})
     return {
@@ -92,7 +92,7 @@ def _shown(row: Row) -> dict[str, Any]:
         "power": number("power_max_kw", 1),
         "voltage": number("voltage_min_v", 3),
         "temperature": number("temperature_max_c", 1),
-        "soc": f"{number('soc_start', 0, 100)} to {number('soc_end', 0, 100)}",
+        "soc": " to ".join(f"{100 * soc:z.0f}" for soc in row.median_socs or ()) or NO_FIGURE,
         "ended_by": row.ended_by,
         "ended_badly": row.ended_badly,
         "broken": [name for name, rule in rules.items() if rule["kept"] is False],

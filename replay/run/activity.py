@@ -23,6 +23,7 @@ SETTLING_TICKS = 10
 SAG_V = 0.04
 RISE_V = 0.1
 VOLTAGE_STEP_S = 1.0
+_START_SOCS = ("soc", "soc_median")  # the pack's columns that the summary also gives at the start
 
 
 class Activity:
@@ -34,7 +35,7 @@ class Activity:
         self._cells_read = 0
         self._swept_s = -np.inf
         self._settling_s = max(SETTLING_S, SETTLING_TICKS * pack.dt_s)
-        self._soc_start = np.nan
+        self._start = dict.fromkeys(_START_SOCS, np.nan)
         self._first_v = np.nan
         self._highest_v = np.nan
         self._sag_v = 0.0
@@ -57,14 +58,12 @@ class Activity:
     def summary(self, totals: Mapping[str, Any]) -> dict[str, Any]:
         """`totals` is the rest of the run's summary."""
         kind = self._kind(totals)
-        soc_start = None if np.isnan(self._soc_start) else self._soc_start
-        if (
-            soc_start is not None
-            and kind == PARKED
-            and Kind.CURRENT_SENSOR_FAULT.published in totals["event_counts"]
-        ):
-            soc_start = totals["energy"]["soc"]  # the first estimate rested on a current that was false
-        return {"kind": kind, "soc_start": soc_start}
+        start = self._start
+        if kind == PARKED and Kind.CURRENT_SENSOR_FAULT.published in totals["event_counts"]:
+            start = totals["energy"]  # the first estimates rested on a current that was false
+        return {"kind": kind} | {
+            f"{name}_start": None if np.isnan(self._start[name]) else start[name] for name in _START_SOCS
+        }
 
     def _find_start(self, results: Results) -> None:
         """Take the SOC once it has settled, and add back the charge that was drawn until then.
@@ -74,8 +73,7 @@ class Activity:
         if results.time_s[0] > self._first_reading_s + LONGEST_SWEEP_S + self._settling_s:
             return
         time_s = results.time_s
-        soc = results.pack["soc"] + np.nan_to_num(results.pack["charge_ah"]) / self._capacity_ah
-        read = np.isfinite(results.cells["voltage_v"]).sum(axis=1) * np.isfinite(soc)
+        read = np.isfinite(results.cells["voltage_v"]).sum(axis=1) * np.isfinite(results.pack["soc"])
         if read.any():
             self._first_reading_s = min(self._first_reading_s, time_s[np.argmax(read > 0)])
         in_sweep = read * (time_s <= self._first_reading_s + LONGEST_SWEEP_S)
@@ -83,7 +81,9 @@ class Activity:
             self._cells_read = in_sweep.max()
             self._swept_s = time_s[in_sweep.argmax()]
         if (settled := np.flatnonzero((read > 0) & (time_s <= self._swept_s + self._settling_s))).size:
-            self._soc_start = float(np.clip(soc[settled[-1]], 0.0, 1.0))
+            drawn_soc = np.nan_to_num(results.pack["charge_ah"][settled[-1]]) / self._capacity_ah
+            for name in _START_SOCS:
+                self._start[name] = float(np.clip(results.pack[name][settled[-1]] + drawn_soc, 0.0, 1.0))
 
     def _kind(self, totals: Mapping[str, Any]) -> str:
         """A current counts only as far as the voltages have borne it out, as in the totals."""

@@ -4,7 +4,7 @@ const PANELS = [
   {column: "energy_kwh", title: "Energy drawn, kWh"},
   {column: "cell_voltage_min_v", title: "Lowest cell, V"},
   {column: "temperature_max_c", title: "Hottest sensor, °C"},
-  {column: "soc", title: "Usable charge, %", scale: 100},
+  {column: "soc_median", title: "Median cell's SOC, %", scale: 100},
 ];
 const DISTANCE = {title: {text: "Distance, km"}};
 const choices = [byId("first-drive"), byId("second-drive")];

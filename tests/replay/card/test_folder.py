@@ -3,7 +3,7 @@
 import gzip
 import re
 import shutil
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
@@ -16,11 +16,12 @@ from replay.card.overview import describe_card
 from replay.run import solving
 from replay.run.runner import Options
 from stream.config.pack import load_pack
-from stream.learning.evidence import Evidence
+from stream.learning.evidence import LAGS_S, Evidence, Rests
 from stream.learning.ledger import Ledger
 from stream.storage.state import StateStore
 from tests.replay.card.cards import charging, driving, frames, read_rows, write_can_pack, write_log
 from tests.support.browser import opened
+from tests.support.servers import wait_for
 
 pytestmark = pytest.mark.xdist_group("card")
 MARKUP = "=1+1 <img src=x onerror=alert(1)> ü"
@@ -78,13 +79,14 @@ def test_each_session_has_a_row_that_agrees_with_its_frames(day):
     assert float(rows["LOGS4"]["charge_ah"]) == pytest.approx(-3.0 * 19 / 3600, rel=0.02)
     assert (rows["LOGS3"]["charge_ah"], rows["LOGS3"]["report"]) == ("", "")
     assert any(
-        re.search(r"charge fell from 8\d% to 5\d% between LOGS1 and LOGS2", sentence)
+        re.search(r"SOC fell from 8\d% to 5\d% between LOGS1 and LOGS2", sentence)
         for sentence in day[1].overview.verdict
     )
 
 
-def test_the_page_links_each_report_overlays_two_drives_and_fits_a_phone(day):
-    with opened(day[0] / "out" / "index.html") as page:
+def test_the_page_links_each_report_overlays_two_drives_and_fits_a_phone(day, tmp_path):
+    moved = shutil.copytree(day[0] / "out", tmp_path / "moved #1")
+    with opened(moved / "index.html") as page:
         page.set_viewport_size({"width": 390, "height": 800})
         assert page.locator("tr.drive a").all_inner_texts() == [MARKUP, "LOGS2"]
         assert not page.get_by_role("link", name="LOGS1").is_visible()
@@ -97,6 +99,24 @@ def test_the_page_links_each_report_overlays_two_drives_and_fits_a_phone(day):
         page.get_by_role("link", name=MARKUP).click()
         page.wait_for_selector(".js-plotly-plot")
         assert MARKUP in page.inner_text("h1")
+        assert page.evaluate("document.querySelector('script[src]').src").startswith(moved.as_uri())
+        page.get_by_role("link", name="All sessions").click()
+        page.get_by_role("link", name="Every cell").click()
+        page.wait_for_selector(".js-plotly-plot")
+        assert page.url == (moved / "history.html").as_uri()
+
+
+def test_a_paced_card_publishes_each_run_under_its_own_name(again, tmp_path, mosquitto, influxdb):
+    sinks = {"mqtt": {"url": mosquitto.url}, "influx": {"url": influxdb.url}}
+    with mosquitto.subscribe() as inbox:
+        assert len(again(options=Options(speed=50.0), **sinks)) == 4
+        # Each run's time begins again.
+        wait_for(lambda: (np.diff([np.inf, *(row["time_s"] for row in inbox.on("pack"))]) < 0).sum() == 4)
+    stored = {
+        row["run"]: row["count"] for row in influxdb.query("SELECT count(time_s) FROM pack GROUP BY run")
+    }
+    assert stored.keys() == {MARKUP, "LOGS1", "LOGS2", "LOGS4"}
+    assert stored["LOGS4"] == len(packlens.Replay(tmp_path / "out" / "LOGS4").pack())
 
 
 def test_the_terminal_stays_short_whatever_the_card_holds(day):
@@ -206,3 +226,16 @@ def test_ten_times_the_runs_cost_at_most_ten_times_the_solving(day, monkeypatch)
         assert len(solver.profile(ledger).ledger.records) >= 0.8 * count
         work[count] = sum(solved)
     assert solved[:12] == list(range(1, 13)) and work[1000] <= 10 * work[100]
+
+
+@pytest.mark.parametrize(("last_v", "solved"), [(3.9, 12), (3.1, 13)])
+def test_a_parked_run_at_a_new_level_of_charge_is_solved_at_once(day, monkeypatch, last_v, solved):
+    pack = load_pack(day[0] / "pack.toml")
+    empty = solving.solve(Ledger(4), pack)
+    monkeypatch.setattr(solving, "solve", lambda ledger, _: replace(empty, ledger=ledger))
+    ledger = Ledger(4)
+    for count, rest_v in enumerate([3.9] * 12 + [last_v]):
+        rest = {column.name: 0.0 for column in fields(Rests) if not column.metadata}
+        rests = Rests.of([rest | {"voltage_v": [rest_v] * 4, "lagged_a": [0.0] * len(LAGS_S)}], 4)
+        ledger = ledger.adding(replace(Evidence.empty(4, key=str(count)), rests=rests))
+    assert len(solving.FolderSolver(pack).profile(ledger).ledger.records) == solved

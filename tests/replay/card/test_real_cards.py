@@ -35,3 +35,10 @@ def test_a_false_current_makes_no_drive_and_a_session_without_voltages_has_no_so
     assert [row["kind"] for row in rows.values()] == ["parked"] * 3 + ["no_data"] * 3
     assert float(rows["LOGS0"]["soc_start"]) == pytest.approx(float(rows["LOGS0"]["soc_end"]), abs=0.01)
     assert rows["LOGS44"]["soc_end"] == rows["LOGS44"]["voltage_min_v"] == ""
+    assert "no measured cell voltage in 1 session (LOGS44)" in (tmp_path / "out" / "index.html").read_text(
+        "utf-8"
+    )
+    false_current, unmeasured = (packlens.Replay(tmp_path / "out" / n).summary() for n in ("LOGS3", "LOGS44"))
+    assert "without any driving" in false_current["missing"]["energy_left"]
+    assert "under load" not in false_current["ended_by"]
+    assert unmeasured["health"]["findings"] and "Look at" not in " ".join(unmeasured["verdict"])

@@ -90,6 +90,7 @@ class Cellwise(Estimator):
         self.state.update(drive_state(self.circuit, cells), status=self.status, adopted=self.adopted)
         self.cross_check = CrossCheck(self.circuit, self.dt_s, cells, self.capacity_from_cross_check)
         self.state.update(run_start=self.run_start, cross_check=self.cross_check.records)
+        self.state.update(carried=self.cross_check.carried)
 
     @abstractmethod
     def advance(self, drive: Drive, first: int, last: int, out: Array) -> None:
@@ -117,6 +118,9 @@ class Cellwise(Estimator):
             values = getattr(learned, name)
             self.adopted[name] = np.where(np.isfinite(values) & (values > 0), values, np.nan)
         self.run_start[:] = self.adopted
+        # A filter that has run is handed its own figures back, which is no support for them.
+        self.cross_check.carried["capacity"] |= ~self.started & np.isfinite(self.adopted["capacity_ah"])
+        self.cross_check.carried["resistance"] |= ~self.started & np.isfinite(self.adopted["resistance_ohm"])
 
     def begin_run(self) -> None:
         if learned := self.learned():

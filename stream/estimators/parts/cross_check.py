@@ -7,7 +7,7 @@ regressions run beside each cell's filter, on the cell file's circuit with its o
     OCV⁻¹(V + m eta)  = w q + const    q is the counted SOC; w is the cell file's capacity over the cell's
 
 A figure that its regression contradicts is null. One without a standard deviation is also null until its
-regression is sure enough to tell. The filters themselves are left alone.
+regression is sure enough to tell, unless it was carried over. The filters themselves are left alone.
 """
 
 from dataclasses import replace
@@ -71,6 +71,13 @@ class Regressions(Record):
     soc_xy: float = 0.0
 
 
+class Carried(Record):
+    """Which of one cell's figures came from stored state or the ledger, with no regressions beside them."""
+
+    capacity: bool = False
+    resistance: bool = False
+
+
 class CrossCheck:
     def __init__(self, circuit: Circuit, dt_s: float, cells: int, replaces_capacity: bool) -> None:
         """`replaces_capacity` publishes a sure regression's capacity in place of one that it denies."""
@@ -78,6 +85,7 @@ class CrossCheck:
         self._circuit = circuit
         self._dt_s = dt_s
         self.records = new_records(Regressions, cells)
+        self.carried = new_records(Carried, cells)
 
     def screen(self, estimates: Estimates, ticks: Ticks, drive: Drive, unlearned: Mask | bool) -> Estimates:
         """Advance over a block, and return its estimates with NaN for what is not borne out.
@@ -98,12 +106,15 @@ class CrossCheck:
             if estimates.soh_resistance is not None:
                 own_std = _relative(estimates.resistance_std_ohm, estimates.resistance_ohm)
                 apart = np.abs(np.log(estimates.soh_resistance * resistance))
-                held = _holds(apart, resistance_std, own_std, RESISTANCE_TOLERANCE, SURE_RESISTANCE)
-                screened |= _nulled(estimates, RESISTANCE_COLUMNS, held & np.logical_not(unlearned))
+                carried = self.carried["resistance"]
+                held = _holds(apart, resistance_std, own_std, carried, RESISTANCE_TOLERANCE, SURE_RESISTANCE)
+                held &= carried | np.logical_not(unlearned)
+                screened |= _nulled(estimates, RESISTANCE_COLUMNS, held)
             if estimates.soh_capacity is not None:
                 own_std = _relative(estimates.capacity_std_ah, estimates.capacity_ah)
                 apart = np.abs(capacity - 1.0 / estimates.soh_capacity)
-                held = _holds(apart, capacity_std, own_std, CAPACITY_TOLERANCE, SURE_CAPACITY)
+                carried = self.carried["capacity"]
+                held = _holds(apart, capacity_std, own_std, carried, CAPACITY_TOLERANCE, SURE_CAPACITY)
                 screened |= _nulled(estimates, CAPACITY_COLUMNS, held)
                 if self._replaces_capacity:
                     better = (capacity_std < SURE_CAPACITY) & (apart > CAPACITY_TOLERANCE + capacity_std)
@@ -122,11 +133,15 @@ def _relative(std: Array | None, value: Array | None) -> Array | None:
     return None if std is None or value is None else std / value
 
 
-def _holds(apart: Array, std: Array, own_std: Array | None, tolerance: float, sure: float) -> Mask:
+def _holds(
+    apart: Array, std: Array, own_std: Array | None, carried: Mask, tolerance: float, sure: float
+) -> Mask:
     """`apart` is the two figures' relative difference. `std` is NaN while the regression has none."""
+    telling = std < TELLING * sure
     if own_std is None:
-        return (std < sure) & (apart < tolerance + std)
-    contradicted = (std < TELLING * sure) & (apart > tolerance + 2.0 * np.hypot(std, own_std))
+        agrees = apart < tolerance + std
+        return np.where(carried, agrees | ~telling, agrees & (std < sure))
+    contradicted = telling & (apart > tolerance + 2.0 * np.hypot(std, own_std))
     return (own_std < VAGUE) & ~contradicted
 
 

@@ -59,6 +59,8 @@ def migrate(state: State, estimator: str) -> State:
         _split_others(state)
         rename(state, _RENAMED)
         state.update({key: state[key].astype(kind) for key, kind in _TYPES.items() if key in state})
+        if "status.started" in state:
+            state["carried.capacity"] = state["carried.resistance"] = state["status.started"]
     return state
 
 

@@ -83,7 +83,7 @@ class NoiseModel(Record):
     # Errors that follow the recent load. Each ratio is over `load_error_fraction` of its overpotential.
     drift_error_ratio: float = 1.4
     drift_correlation_s: float = 34.0
-    white_error_ratio: float = 2.5  # uncorrelated from one second to the next
+    white_error_ratio: float = 1.9  # uncorrelated from one second to the next
 
     white_error_v: float = 0.001  # likewise, at any load
     step_error_ratio: float = 0.3  # over the voltage of a current step in the last half second

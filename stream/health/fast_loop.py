@@ -245,10 +245,11 @@ def _update_alarms(bounds: Bounds, memory: Memory, inputs: Inputs, t: int) -> bo
 
 @equation
 def _update_limits(circuit: Circuit, bounds: Bounds, memory: Memory) -> None:
+    """A limit starts from the cells' readings. The model alone may allow many times too much."""
     run: Run = memory.run[0]
     mean = memory.mean_cell[0]
     for which, limit in enumerate(limits_of(run.row)):
-        if np.isnan(mean.soc) or run.row.weakest_cell == 0:
+        if np.isnan(mean.soc) or run.row.weakest_cell == 0 or np.isnan(run.row.cell_voltage_min_v):
             clear_limit(limit)
             continue
         search = memory.searches[which]

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from benchmarks.answers.limits import case, check_limits
-from stream.blocks import Estimates, Layout, Quantity
+from stream.blocks import Estimates, Flag, Layout, Quantity
 from stream.config.cell import load_cell
 from stream.health.assessor import Assessor
-from stream.health.limits import BOUND_BY
+from stream.health.limits import BOUND_BY, LIMITS
 from tests.support.bench_pack import OHM, assessor_for, run_of
 from tests.support.made_up import made_up_pack
 
@@ -30,6 +30,20 @@ def test_the_emptiest_cell_binds_discharge_and_the_fullest_binds_charge(directio
     current_a, _, by, binding = limit(f"{direction}_limit_{hold_s}s")
     assert 0.9 * true_a < current_a < true_a
     assert (by, binding) == ("cell voltage", cell)
+
+
+@pytest.mark.parametrize("flag", [0, Flag.VOLTAGE_FAULT], ids=["silent or frozen", "faulty"])
+def test_there_is_no_limit_while_no_cell_has_a_valid_voltage(flag):
+    ticks, estimates = run_of([0.0] * 150, SOC)
+    ticks.flags[50:100] = flag
+    if not flag:
+        ticks.voltage_v[50:100] = ticks.latest_voltage_v[50:100] = np.nan
+    answer = assessor_for(mapped=True).step(ticks, estimates).pack
+    for name, unit in product(LIMITS, ("a", "kw")):
+        values = answer[f"{name}_{unit}"]
+        assert np.isnan(values[50:100]).all()
+        assert not answer[f"{name}_by"][50:100].any()
+        assert values[100:] == pytest.approx(values[49], rel=0.01)
 
 
 def test_a_cell_of_high_resistance_binds_though_it_is_not_the_emptiest():

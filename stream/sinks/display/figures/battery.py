@@ -100,7 +100,7 @@ def limit(key: str, label: str) -> Callable[[Scene], Figure]:
     def make(scene: Scene) -> Figure:
         remark = f"for 2 s, {show(scene.row[f'{key}_10s_kw'], '.0f')} for 10 s"
         if scene.row["cell_voltage_min_v"] is None:
-            remark = "a guess: no voltages"
+            remark = "needs cell voltages"
         return Figure(key, label, show(scene.row[f"{key}_2s_kw"], ".0f", "kW"), remark)
 
     return make

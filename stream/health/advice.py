@@ -58,10 +58,13 @@ def advise_driver(
         allowance_k = 0.0 if temperature_is_useful(std_k) or isfinite(row.laps_until_hot) else 2 * std_k
         allowed_kw = min(allowed_kw, keeps_below(bounds.temperature_c + allowance_k))
         safe_kw = min(safe_kw, keeps_below(bounds.temperature_c - std_k))
-    row.pace_advice = min(allowed_kw / now_kw - 1.0, LARGEST_ADVICE)
-    if row.pace_advice < (CALL_HYSTERESIS if row.pace_call == PaceCall.SAVE else 0.0):
+    expected_rise = allowed_kw / now_kw - 1.0
+    # A driver who spent all that is expected to be spare would stop short in every other race.
+    safe_rise = max(safe_kw / now_kw - 1.0, 0.0)
+    row.pace_advice = min(expected_rise, safe_rise, LARGEST_ADVICE)
+    if expected_rise < (CALL_HYSTERESIS if row.pace_call == PaceCall.SAVE else 0.0):
         row.pace_call = PaceCall.SAVE
-    elif safe_kw / now_kw - 1.0 > HOLD_BAND - (CALL_HYSTERESIS if row.pace_call == PaceCall.PUSH else 0.0):
+    elif safe_rise > HOLD_BAND - (CALL_HYSTERESIS if row.pace_call == PaceCall.PUSH else 0.0):
         row.pace_call = PaceCall.PUSH
     else:
         row.pace_call = PaceCall.HOLD

@@ -49,7 +49,20 @@ def test_the_budget_just_reaches_the_flag_and_the_advice_is_the_way_there(length
 @pytest.mark.parametrize(("laps", "call"), [(20, PaceCall.PUSH), (44, PaceCall.HOLD), (60, PaceCall.SAVE)])
 def test_the_driver_is_told_to_push_only_with_energy_beyond_the_interval(laps, call):
     assessor, ticks, estimates = race(RUN, signal=RUN.metre // LAP_M, laps=laps)
-    assert assessor.step(ticks, estimates).pack["pace_call"][at_lap(RUN, 11)] == call
+    answer = {name: values[at_lap(RUN, 11)] for name, values in assessor.step(ticks, estimates).pack.items()}
+    assert answer["pace_call"] == call
+    if call == PaceCall.HOLD:
+        assert 0 <= answer["pace_advice"] <= 0.03
+
+
+def test_a_driver_who_pushes_as_told_finishes_even_at_the_low_end_of_the_interval():
+    assessor, ticks, estimates = race(RUN, signal=RUN.metre // LAP_M, laps=32)
+    answer = {name: values[at_lap(RUN, 11)] for name, values in assessor.step(ticks, estimates).pack.items()}
+    assert answer["pace_call"] == PaceCall.PUSH
+    advised_kwh = (1 + answer["pace_advice"]) * answer["lap_energy_kwh"] * answer["laps_to_go"]
+    assert answer["energy_left_std_kwh"] > 0.01 * advised_kwh
+    least_kwh = answer["energy_left_kwh"] - 2 * answer["energy_left_std_kwh"]
+    assert advised_kwh == pytest.approx(least_kwh, rel=0.005)
 
 
 def test_a_race_in_laps_ends_at_its_last_crossing_even_without_a_speed():

@@ -193,7 +193,8 @@ def alternatives(plan: Plan) -> Iterator[str]:
     if plan.mendings and plan.closest.spread["capacity"] > UNMEASURED_CAPACITY_STD:
         yield (
             "These runs hardly tell a small cell from one that is out of balance, so balancing may gain far "
-            "less. A minute's log after a full charge would tell."
+            "less. A few seconds' log of the parked car after a full charge, and again at about 30%, "
+            "would tell."
         )
     if basis.day.layout.representative:
         yield "What mending would gain is unknown, because the car does not send its cells' voltages."

@@ -47,10 +47,10 @@ def draw_grid(grid: Grid, shape: Shape) -> list[Text]:
     """Draw a title line with the key, then the rows. A box of several cells shows the worst of them."""
     best, worst = grid.ends
     title = Text(f"{'':{LABEL_WIDTH}}").append(grid.title, "bold")
-    title.append(f"  {best:.3g} ")
+    title.append(f"  {best:.{grid.digits}f} ")
     for shade in range(0, SHADES, 3):
         title.append(BARS[shade * len(BARS) // SHADES], shade_style(shade, False, True))
-    title.append(f" {worst:.3g}")
+    title.append(f" {worst:.{grid.digits}f}")
     if shape.cells_per_box > 1:
         title.append(f"  worst of each {shape.cells_per_box}", "dim")
 

@@ -10,6 +10,7 @@ from typing import Any
 from replay.card.rows import Row
 from replay.card.sessions import LONGEST_BOOT_S, a_few
 from replay.run.activity import CHARGE, DRIVE, NO_DATA, PARKED
+from stream.events import Kind
 from stream.health.verdict import RULE_DIGITS, RULE_NAMES, cells_soc, usable_text
 from stream.learning.naming import counted, joined
 from stream.run_time import format_run_time
@@ -48,6 +49,7 @@ def describe_card(rows: Sequence[Row], health: Mapping[str, Any] | None) -> Over
             *_totals(replayed),
             *_unlogged(replayed),
             *_last_state(replayed),
+            *_misfits(replayed),
         ],
         health,
         _notes(replayed),
@@ -201,6 +203,14 @@ def _last_state(rows: Sequence[Row]) -> Iterator[str]:
         yield (
             f"{'The' if last.start_s else 'By name, the'} last {which} is {last.run}. "
             f"{usable} {cells_soc(last.summary)}."
+        )
+
+
+def _misfits(rows: Sequence[Row]) -> Iterator[str]:
+    if misfit := [row for row in rows if Kind.CELL_FILE_MISMATCH.published in row.summary["event_counts"]]:
+        yield (
+            f"The cell file did not fit the cells in {_names(misfit)}, so SOC and the energy left are rough. "
+            "`packlens fit` makes one from these logs."
         )
 
 

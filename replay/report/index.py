@@ -26,6 +26,7 @@ from stream.run_time import format_run_time
 DRIVE_BUCKETS = 200_000  # for all drives together, which keeps the page to a few megabytes
 MOST_BUCKETS = 1500
 LEAST_BUCKETS = 100
+LAUNCH_SHARE = 0.25  # of the drive's peak current; rolling up to the start takes less
 _CURVES: tuple[tuple[str, Keep], ...] = (
     ("time_s", "last"),
     ("distance_km", "last"),
@@ -106,8 +107,9 @@ def _overlays(drives: Sequence[Row], pack: Pack) -> Iterator[dict[str, Any]]:
     idle_a = IDLE_C_RATE * pack.cell.capacity_ah * pack.size
     for row in drives:
         assert row.folder
+        launch_a = max(idle_a, LAUNCH_SHARE * (row.summary["rules"]["current"]["worst"] or 0.0))
         try:
-            curves, loaded_s = _curves(row.folder / "pack.parquet", buckets, idle_a)
+            curves, loaded_s = _curves(row.folder / "pack.parquet", buckets, launch_a)
         except (OSError, pa.ArrowException, KeyError):  # the table was damaged after an earlier replay
             continue
         if row.figures["energy_kwh"] is None:  # the current was false, and so is all that rests on it
@@ -121,8 +123,8 @@ def _overlays(drives: Sequence[Row], pack: Pack) -> Iterator[dict[str, Any]]:
         }
 
 
-def _curves(path: Path, buckets: int, idle_a: float) -> tuple[dict[str, Any], float]:
-    """Also return when the pack first came under load."""
+def _curves(path: Path, buckets: int, launch_a: float) -> tuple[dict[str, Any], float]:
+    """Also return when the current first passed `launch_a`."""
     thinner = Thinner(buckets)
     loaded_s = None
     with arrow_file(path, "rb") as file:
@@ -130,6 +132,6 @@ def _curves(path: Path, buckets: int, idle_a: float) -> tuple[dict[str, Any], fl
         for batch in pq.ParquetFile(file).iter_batches(columns=names):
             columns = {name: batch[name].to_numpy(zero_copy_only=False) for name in names}
             thinner.add({key: columns[key[0]] for key in _CURVES})
-            if loaded_s is None and (loaded := np.flatnonzero(columns["current_a"] > idle_a)).size:
+            if loaded_s is None and (loaded := np.flatnonzero(columns["current_a"] > launch_a)).size:
                 loaded_s = float(columns["time_s"][loaded[0]])
     return {name: packed(thinner.get(name, keep)) for name, keep in _CURVES}, loaded_s or 0.0

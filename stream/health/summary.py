@@ -293,7 +293,7 @@ def _cells_lack(slow: SlowLoop, drawn: Drawn) -> str | None:
     if not slow.findings.compared or np.isfinite(slow.memory.left_ah).sum() < FEWEST_CELLS:
         return f"Comparing cells needs the voltages of at least {FEWEST_CELLS}."
     if not slow.comparison.sensors_sound:
-        return "Cells cannot be compared while a sensor is faulty or silent, as at the end of this run."
+        return "Cells were not compared at the end of this run, because a sensor was faulty or silent."
     if not slow.comparison.converged:
         needed_s = CONVERGENCE_S + FINDING_DELAY.begin_s + INTERVAL_S
         return f"The run is too short to compare cells: {needed_s:.0f} s without a break would tell."

@@ -106,6 +106,21 @@ def test_the_page_links_each_report_overlays_two_drives_and_fits_a_phone(day, tm
         assert page.url == (moved / "history.html").as_uri()
 
 
+def test_drives_line_up_at_their_launch_and_not_at_the_roll_to_the_start(day, tmp_path):
+    write_log(tmp_path / "card" / "1.log", frames(lambda t: 0.8 * (t > 1) + driving(t - 5), 14.0))
+    write_log(tmp_path / "card" / "2.log", frames(driving, soc=0.7))
+    done = replay_folder(tmp_path / "card", load_pack(day[0] / "pack.toml"), tmp_path / "out", Options())
+    launches_s = re.findall(r'"loaded_s": ?([\d.]+)', done.index.read_text("utf-8"))
+    assert list(map(float, launches_s)) == pytest.approx([6.0, 1.0], abs=0.3)
+
+
+def test_the_card_says_where_the_cell_file_did_not_fit(day):
+    row = day[1].rows[2]
+    misfit = replace(row, summary={**row.summary, "event_counts": {"cell_file_mismatch": 1}})
+    said = [" ".join(describe_card([each], None).verdict) for each in (day[1].rows[1], misfit)]
+    assert "did not fit" not in said[0] and "did not fit the cells in LOGS2" in said[1]
+
+
 def test_a_paced_card_publishes_each_run_under_its_own_name(again, tmp_path, mosquitto, influxdb):
     sinks = {"mqtt": {"url": mosquitto.url}, "influx": {"url": influxdb.url}}
     with mosquitto.subscribe() as inbox:

@@ -11,6 +11,7 @@ from stream.columns import Cause, Outlook
 from stream.events import Event, Kind
 from stream.formatting import plus_minus
 from stream.health.findings import WEAK_CAUSES
+from stream.health.outlook import may_be_a_test
 from stream.health.slow_loop import SlowLoop
 from stream.health.wording import ADVICE, cell_number, energy_text, evidence, list_cells
 from stream.records import Record, new_records, view
@@ -68,7 +69,8 @@ def _current_limit(slow: SlowLoop) -> str:
 def _finish_at_risk(slow: SlowLoop) -> str:
     row = slow.run.row
     short = energy_text(-row.finish_margin_kwh, row.finish_margin_std_kwh, slow.full_kwh)
-    opening = "If this is the race, at" if row.finish_outlook == Outlook.NOT_A_RACE else "At"
+    in_doubt = row.finish_outlook == Outlook.NOT_A_RACE or may_be_a_test(row.race_progress)
+    opening = "If this is the race, at" if in_doubt else "At"
     return (
         f"{opening} this pace the pack ends {short} short of the flag. Bring the mean power from "
         f"{row.mean_power_kw:.3g} kW down to {row.target_power_kw:.3g} kW."

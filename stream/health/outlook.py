@@ -10,7 +10,7 @@ from typing import Any
 from stream.columns import Outlook, PackRow
 from stream.health.finish import Finish
 from stream.health.load import Load
-from stream.health.usefulness import margin_is_useful
+from stream.health.usefulness import RUN_OUT_S, margin_is_useful
 from stream.health.wording import energy_text
 
 LEAST_PROGRESS = 0.15  # about three laps; an autocross or a shakedown is shorter
@@ -20,7 +20,7 @@ MOST_STOPS = 3  # the driver change, and a red flag or a restart or two
 LONGEST_STANDING_S = 1200.0  # in all; a race is over after such a wait
 
 
-def judge_outlook(load: Load, finish: Finish, row: PackRow) -> Outlook:
+def judge_outlook(load: Load, finish: Finish, row: PackRow, under_voltage_s: float) -> Outlook:
     margin_kwh = row.finish_margin_kwh
     std_kwh = row.finish_margin_std_kwh
     if not isfinite(std_kwh):  # the estimator states no uncertainty, so only the need's is known
@@ -31,16 +31,22 @@ def judge_outlook(load: Load, finish: Finish, row: PackRow) -> Outlook:
         return Outlook.UNKNOWN
     if why_no_race(load, finish, row):
         return Outlook.NOT_A_RACE
-    if abs(margin_kwh) < 2 * std_kwh:
+    has_run_out = under_voltage_s >= RUN_OUT_S and margin_kwh < 0.0
+    if abs(margin_kwh) < 2 * std_kwh and not has_run_out:
         return Outlook.MARGINAL
     return Outlook.FINISHES if margin_kwh > 0.0 else Outlook.FALLS_SHORT
+
+
+def may_be_a_test(progress: float) -> bool:
+    """No signal tells a race's first stint from a long test stint on a full pack."""
+    return progress < SURE_PROGRESS
 
 
 def why_no_race(load: Load, finish: Finish, row: PackRow) -> str | None:
     """A clause about the run, or None if it looks like the race."""
     if row.race_progress < LEAST_PROGRESS:
         return f"it has covered only {row.race_progress:.0%} of the race"
-    if finish.start_soc < LEAST_START_SOC and row.finish_margin_kwh < 0 and row.race_progress < SURE_PROGRESS:
+    if finish.start_soc < LEAST_START_SOC and row.finish_margin_kwh < 0 and may_be_a_test(row.race_progress):
         return f"it began at {finish.start_soc:.0%} SOC"
     if load.stops > MOST_STOPS:
         return f"the car has stopped {load.stops} times"

@@ -162,7 +162,7 @@ class SlowLoop:
         forecast_finish(bounds, load, pace, race_laps, finish, row)
         forecast_capped(bounds, load, finish, self.energy.cut_off.capping_gain_kwh, row)
         forecast_temperature(self.thermal, heating_k_s, finish.driving_left_s, row)
-        row.finish_outlook = judge_outlook(load, finish, row)
+        row.finish_outlook = judge_outlook(load, finish, row, self.run.totals.under_voltage_s)
         forecast_laps(bounds, pace, finish, self.thermal, heating_k_s, row)
         advise_driver(bounds, pace, finish, self.thermal, heating_k_s, row)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from stream.formatting import plus_minus
 from stream.health.laps.table import Lap, LapKind
+from stream.health.usefulness import RUN_OUT_S
 
 NO_FIX = (
     "GPS gave no position, so it shows no laps: latitude and longitude were zero, out of range or not sent. "
@@ -45,6 +46,13 @@ def lap_sentences(summary: Mapping[str, Any]) -> list[str]:
     return [_driven(laps), *_ahead(laps, summary), *filter(None, [lack])]
 
 
+def laps_left_text(laps: float, std: float | None) -> str:
+    """An interval that would reach below zero is written from zero."""
+    if std is not None and laps < 2 * std:
+        return f"0 to {laps + 2 * std:.1f}"
+    return plus_minus(laps, std, 1)
+
+
 def _lap_energy(kwh: float) -> str:
     return f"{kwh:.3f} kWh"
 
@@ -70,7 +78,12 @@ def _ahead(laps: Mapping[str, Any], summary: Mapping[str, Any]) -> Iterator[str]
     left = laps["laps_left"]
     if left is None or outlook == "finished":
         return
-    sentence = f"Forecast: at that pace the pack lasts {plus_minus(left, laps['laps_left_std'], 1)} more laps"
+    passed_cut_off = (summary["rules"]["lowest_cell_voltage"]["broken_s"] or 0.0) >= RUN_OUT_S
+    if passed_cut_off and left < 2 * (laps["laps_left_std"] or 0.0):
+        return  # the pack has run out, whatever its cells recover at rest
+    sentence = (
+        f"Forecast: at that pace the pack lasts {laps_left_text(left, laps['laps_left_std'])} more laps"
+    )
     if laps["laps_until_hot"] is not None and laps["laps_until_hot"] < left:
         limit_c = summary["rules"]["temperature"]["limit"]
         sentence += f", but reaches {limit_c:g} °C in about {_count(laps['laps_until_hot'])}"

@@ -34,7 +34,7 @@ def summarise_laps(counter: LapCounter, bounds: Bounds, row: PackRow) -> dict[st
         "race_laps": bounds.laps,
         "laps_to_go": row.laps_to_go,
         "budget_kwh": row.lap_budget_kwh,
-        "laps_left": row.laps_left if laps_are_useful(row.laps_left, row.laps_left_std) else nan,
+        "laps_left": row.laps_left if laps_are_useful(row.laps_left, row.laps_left_std, row.lap) else nan,
         "laps_left_std": row.laps_left_std,
         "laps_until_hot": row.laps_until_hot,
         "pace_advice": row.pace_advice,

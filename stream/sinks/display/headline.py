@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from stream.columns import Outlook
 from stream.formatting import plus_minus
+from stream.health.outlook import may_be_a_test
 from stream.sinks.display.charging import time_to_full_s
 from stream.sinks.display.figures.race import will_overheat
 from stream.sinks.display.numbers import energy, show
@@ -40,7 +41,8 @@ def headline(scene: Scene) -> Headline:
     if outlook in OUTLOOKS:
         words, tone = TOO_HOT if outlook == Outlook.FINISHES and will_overheat(scene) else OUTLOOKS[outlook]
         progress = show(row["race_progress"], ".0%")
-        return Headline(words, f"Forecast {_margin(scene)} at the flag, {progress} done", tone)
+        doubt = " if this is the race" * (outlook != Outlook.FINISHES and may_be_a_test(row["race_progress"]))
+        return Headline(words, f"Forecast {_margin(scene)} at the flag{doubt}, {progress} done", tone)
     if outlook == Outlook.NOT_A_RACE and row["finish_margin_kwh"] is not None:
         detail = f"Forecast for a whole race at this pace: {_margin(scene)} at the flag"
     else:

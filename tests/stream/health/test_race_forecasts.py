@@ -5,8 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stream.columns import Outlook, PaceCall
+from stream.columns import Outlook, PaceCall, PackRow
+from stream.health.finish import Finish
+from stream.health.load import Load
+from stream.health.outlook import judge_outlook
 from stream.health.usefulness import is_useful
+from stream.records import new_records, view
 from tests.support.bench_pack import assessor_for, run_of
 from tests.support.race_track import OVAL, laps_found, laps_of, race, received
 
@@ -63,6 +67,19 @@ def test_a_driver_who_pushes_as_told_finishes_even_at_the_low_end_of_the_interva
     assert answer["energy_left_std_kwh"] > 0.01 * advised_kwh
     least_kwh = answer["energy_left_kwh"] - 2 * answer["energy_left_std_kwh"]
     assert advised_kwh == pytest.approx(least_kwh, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    ("under_voltage_s", "margin_kwh", "outlook"),
+    [(0.0, -0.2, Outlook.MARGINAL), (5.0, -0.2, Outlook.FALLS_SHORT), (5.0, 0.2, Outlook.MARGINAL)],
+)
+def test_a_shortfall_is_not_too_close_to_call_once_a_cell_has_passed_cut_off(
+    under_voltage_s, margin_kwh, outlook
+):
+    load, finish, row = (view(kind, new_records(kind, 1)) for kind in (Load, Finish, PackRow))
+    row.race_progress, row.energy_forecast_kwh = 0.9, 3.8
+    row.finish_margin_kwh, row.finish_margin_std_kwh = margin_kwh, 0.26
+    assert judge_outlook(load, finish, row, under_voltage_s) == outlook
 
 
 def test_a_race_in_laps_ends_at_its_last_crossing_even_without_a_speed():

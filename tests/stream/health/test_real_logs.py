@@ -89,6 +89,12 @@ def test_at_a_real_driver_change_the_laps_left_are_near_the_16_that_followed(log
     np.testing.assert_allclose(columns["laps_left"][standing], 16, atol=2)
 
 
+def test_a_pack_that_was_driven_past_cut_off_is_promised_no_more_laps(logs):
+    summary = logs.named("formulaslug-fs3/endurance").run.summary
+    assert summary["laps"]["laps_left"] > 0  # its cells recover at rest
+    assert not any("more laps" in sentence for sentence in summary["verdict"])
+
+
 def test_a_module_fitted_on_a_slow_discharge_bounds_the_energy_left_of_a_fast_one(data):
     slow, fast = Logs(data).matching("leaf-module/*")
     run = replay_with_cell_fitted_on(slow, fast)

@@ -67,9 +67,17 @@ def shown(scene):
     ],
 )
 def test_a_race_is_headlined_by_its_finish_which_is_called_a_forecast(scene, outlook, words, tone):
-    detail = "Forecast +50.0 ± 20.0 Wh at the flag, 40% done"
+    detail = "Forecast +50.0 ± 20.0 Wh at the flag, 60% done"
+    values = RACING | {"finish_outlook": outlook}
 
-    assert headline(scene(**RACING | {"finish_outlook": outlook})) == (words, detail, tone)
+    assert headline(scene(**values | {"race_progress": 0.6})) == (words, detail, tone)
+    assert ("if this is the race" in headline(scene(**values)).detail) == (tone != "good")
+
+
+def test_the_last_laps_are_shown_though_their_interval_is_wider_than_they_are(scene):
+    figure = shown(scene(**RACING | {"lap": 28, "laps_left": 2.1, "laps_left_std": 2.1}))["laps_left"]
+
+    assert figure[0] == "0 to 6.3"
 
 
 def test_a_test_run_is_not_headlined_by_a_race_that_it_would_not_finish(scene):

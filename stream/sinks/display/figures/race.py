@@ -2,6 +2,7 @@
 
 from stream.columns import Outlook, PaceCall
 from stream.formatting import NO_FIGURE, plus_minus
+from stream.health.laps.sentences import laps_left_text
 from stream.health.usefulness import is_useful
 from stream.sinks.display.figures.figure import Figure
 from stream.sinks.display.numbers import show
@@ -61,7 +62,7 @@ def laps_left(scene: Scene) -> Figure | None:
         f"{row['laps_to_go']:.1f} to the flag" if is_race(scene) and row["laps_to_go"] else "until cut-off"
     )
     return Figure(
-        "laps_left", "Laps left, forecast", plus_minus(row["laps_left"], row["laps_left_std"], 1), remark
+        "laps_left", "Laps left, forecast", laps_left_text(row["laps_left"], row["laps_left_std"]), remark
     )
 
 

@@ -28,7 +28,10 @@ VALID_SOC = 0.002
 VALID_K = 0.3
 
 BROAD_SPAN_SOC = 0.025  # the filters take slopes over about their own uncertainty, to ignore small kinks
-BROAD_SPAN_SIGMAS = 1.5  # or over more, so that an estimate that strays onto a knee is not sure of it
+# On a flat curve they take more, so that an estimate that strays onto a knee is not sure of it.
+# A sloping curve keeps the estimate near, and a wide span there would hide the knee that ends a run.
+BROAD_SPAN_SIGMAS = 1.5
+FLAT_CURVE = 2.0  # a larger `NoiseModel.flatness` is an OCV that rises by less than FLAT_RISE_V
 MIN_SLOPE_V = 1e-3  # keeps a division by the slope finite on a plateau
 KNEE_SLOPE_CHANGE_V = 0.5  # a smaller change of slope is ordinary curvature
 END_SPAN_SOC = 0.02  # past either end, the OCV continues with its mean slope over this span
@@ -101,7 +104,9 @@ def linearise(
     lower_v = _extended_ocv(circuit, soc - VALID_SOC, temperature_c)
     point.slope_v = (upper_v - lower_v) / (2.0 * VALID_SOC)
 
-    span_soc = max(BROAD_SPAN_SIGMAS * soc_std, BROAD_SPAN_SOC)
+    span_soc = BROAD_SPAN_SOC
+    if noise.flatness > FLAT_CURVE:
+        span_soc = max(BROAD_SPAN_SIGMAS * soc_std, span_soc)
     upper_v = _extended_ocv(circuit, soc + span_soc, temperature_c)
     lower_v = _extended_ocv(circuit, soc - span_soc, temperature_c)
     below = max((point.ocv_v - lower_v) / span_soc, MIN_SLOPE_V)

@@ -7,7 +7,7 @@ from typing import Any
 from stream.formatting import plus_minus
 from stream.health.cell_verdict import cell_sentences
 from stream.health.laps.sentences import lap_sentences
-from stream.health.outlook import power_cap_sentences
+from stream.health.outlook import may_be_a_test, power_cap_sentences
 from stream.health.totals import RULE_WINDOW_S
 from stream.health.usefulness import temperature_is_useful
 from stream.health.wording import energy_text
@@ -75,8 +75,11 @@ def _finish(finish: Mapping[str, Any], full_kwh: float) -> Iterator[str]:
         known = finish["margin_kwh"] is not None and finish["margin_kwh"] >= 0
         yield f"The car finished with {_margin(finish, full_kwh)}." if known else "The car finished."
     elif finish["outlook"] in OUTLOOKS:
+        doubt = " if this is the race" * (
+            finish["outlook"] != "finishes" and may_be_a_test(finish["progress"])
+        )
         yield (
-            f"{OUTLOOKS[finish['outlook']]} at this pace: {100 * finish['progress']:.0f}% of the way, "
+            f"{OUTLOOKS[finish['outlook']]} at this pace{doubt}: {100 * finish['progress']:.0f}% of the way, "
             f"the forecast is {_margin(finish, full_kwh)}."
         )
         if finish["target_power_kw"] is not None:

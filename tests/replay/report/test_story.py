@@ -130,6 +130,8 @@ def test_a_test_run_is_not_headlined_with_the_finish(summary):
     race = verdict(summary, finish=finish | {"outlook": "falls short"})
     practice = verdict(summary, finish=finish | {"outlook": "not a race"})
     assert race[0].startswith("The car will not finish") and "forecast is 2.00 ± 0.50 kWh short" in race[0]
+    late = verdict(summary, finish=finish | {"outlook": "falls short", "progress": 0.8})
+    assert "if this is the race" in race[0] and "if this is the race" not in late[0]
     assert "can still be used" in practice[0] and "not finish" not in " ".join(practice)
     assert "forecast to end 2.00 ± 0.50 kWh short" in " ".join(practice)
 

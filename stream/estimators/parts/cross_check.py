@@ -6,8 +6,9 @@ regressions run beside each cell's filter, on the cell file's circuit with its o
     dOCV - dV         = m d(eta)       over each step of the current; m is the resistance's multiple
     OCV⁻¹(V + m eta)  = w q + const    q is the counted SOC; w is the cell file's capacity over the cell's
 
-A figure that its regression contradicts is null. One without a standard deviation is also null until its
-regression is sure enough to tell, unless it was carried over. The filters themselves are left alone.
+A figure that its regression denies is null, or a resistance's standard deviation is widened.
+One without a standard deviation is also null until its regression is sure enough to tell, unless it was
+carried over. The filters themselves are left alone.
 """
 
 from dataclasses import replace
@@ -39,7 +40,7 @@ LOST_CURRENT_C = 0.05  # with the current less sure than this C-rate, the count 
 CAPACITY_TOLERANCE = 0.02  # a current sensor's gain error is in both, but the filters weigh SOC otherwise
 SURE_CAPACITY = 0.025  # the largest relative standard deviation of w that supports a figure
 
-RESISTANCE_COLUMNS = ("resistance_ohm", "resistance_std_ohm", "resistance_10s_ohm", "soh_resistance")
+RESISTANCE_COLUMNS = ("resistance_ohm", "resistance_10s_ohm", "soh_resistance")
 CAPACITY_COLUMNS = ("capacity_ah", "capacity_std_ah", "soh_capacity")
 
 
@@ -109,7 +110,9 @@ class CrossCheck:
                 carried = self.carried["resistance"]
                 held = _holds(apart, resistance_std, own_std, carried, RESISTANCE_TOLERANCE, SURE_RESISTANCE)
                 held &= carried | np.logical_not(unlearned)
-                screened |= _nulled(estimates, RESISTANCE_COLUMNS, held)
+                screened |= _screened_resistance(
+                    estimates, held, 1.0 / (estimates.soh_resistance * resistance)
+                )
             if estimates.soh_capacity is not None:
                 own_std = _relative(estimates.capacity_std_ah, estimates.capacity_ah)
                 apart = np.abs(capacity - 1.0 / estimates.soh_capacity)
@@ -143,6 +146,15 @@ def _holds(
         return np.where(carried, agrees | ~telling, agrees & (std < sure))
     contradicted = telling & (apart > tolerance + 2.0 * np.hypot(std, own_std))
     return (own_std < VAGUE) & ~contradicted
+
+
+def _screened_resistance(estimates: Estimates, held: Mask, over_regressed: Array) -> dict[str, Array]:
+    """A resistance with a standard deviation stays, with that widened to reach the regression's."""
+    if estimates.resistance_std_ohm is None or estimates.resistance_ohm is None:
+        return _nulled(estimates, RESISTANCE_COLUMNS, held)
+    apart_ohm = np.where(held, 0.0, estimates.resistance_ohm * np.abs(1.0 - 1.0 / over_regressed))
+    std_ohm = np.where(apart_ohm > estimates.resistance_std_ohm, apart_ohm, estimates.resistance_std_ohm)
+    return {"resistance_std_ohm": std_ohm, **_nulled(estimates, ("soh_resistance",), held)}
 
 
 def _nulled(estimates: Estimates, names: tuple[str, ...], held: Mask) -> dict[str, Array]:

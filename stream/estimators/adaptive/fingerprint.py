@@ -145,6 +145,8 @@ def _changed_cells(filters: Filters) -> Mask:
     memory = filters.memory
     noise = filters.noise
     changed = np.zeros(len(memory.cell_x), dtype=bool)
+    if not filters.status.driven:  # at rest, a coarse reading moves them only through their tie to SOC
+        return changed
     # A cell that is apart from the pack in SOC has the cell file's errors in its figures.
     # Under a wrong file, every cell has.
     apart = np.minimum(np.abs(memory.cell_x[:, CellState.SOC]) / INDEPENDENT_SOC, 1.0)

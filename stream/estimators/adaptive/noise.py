@@ -100,7 +100,7 @@ class NoiseModel(Record):
     resistance_slope_share: float = 0.75
 
     # The unobserved load before the first voltage.
-    start_mean_c_rate: float = 0.8  # of a car that is driving
+    start_mean_c_rate: float = 0.62  # of a driving car; more misplaces a parked one with a false current
     start_std_c_rate: float = 0.35
     start_rest_std_c_rate: float = 0.05  # of a car at rest
     start_current_s: float = 20.0  # for how long the first current has probably flowed

@@ -1,6 +1,7 @@
 """A real team's cards, against their raw frames as cantools reads them."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -42,3 +43,12 @@ def test_a_false_current_makes_no_drive_and_a_session_without_voltages_has_no_so
     assert "without any driving" in false_current["missing"]["energy_left"]
     assert "under load" not in false_current["ended_by"]
     assert unmeasured["health"]["findings"] and "Look at" not in " ".join(unmeasured["verdict"])
+
+
+def test_a_driver_change_between_two_sessions_changes_no_cell(data, tmp_path):
+    (tmp_path / "card").mkdir()
+    for log in (data / "cars" / "formulaslug-fs3").glob("endurance-*.parquet"):
+        shutil.copy(log, tmp_path / "card")
+    pack = Path(__file__).parents[2] / "packs" / "formulaslug-endurance.toml"
+    _, second = packlens.replay_folder(tmp_path / "card", pack, tmp_path / "out").runs
+    assert "pack_changed" not in {event["kind"] for event in second.events()}

@@ -8,8 +8,10 @@ import numpy as np
 from benchmarks.scoring import single_cell_pipeline
 from replay.evaluate.single_cell import single_cell_pack
 from stream.blocks import Array, Rows
+from stream.config.cell import load_cell
 
 WRONG_BY = 0.45
+ERROR_AGAINST_DFN_V = 0.0054  # at 1C. The simulated cell has the cell file's parameters, unlike any real one.
 
 
 class Sensors(NamedTuple):
@@ -41,8 +43,12 @@ def estimate_blind(
     cell: Mapping[str, Array], estimator: str, sensors: Sensors | None = None, **tuning: float | bool
 ) -> dict[str, Array]:
     """Run the whole pipeline on a cell read at 10 Hz. Returns each of its columns, a value for each row."""
+    own = load_cell("lg-m50")
+    assert own.electrochemistry
+    chemistry = own.electrochemistry.model_copy(update={"error_v": ERROR_AGAINST_DFN_V})
+    own = own.model_copy(update={"electrochemistry": chemistry})
     pack = single_cell_pack(
-        "lg-m50", estimator, tuning={"start_soc": wrong_start(cell), "cross_check": False, **tuning}
+        own, estimator, tuning={"start_soc": wrong_start(cell), "cross_check": False, **tuning}
     )
     pipeline = single_cell_pipeline(pack)
     blocks = [*pipeline.feed(Rows(cell["time_s"], table(cell, sensors or Sensors()))), *pipeline.finish()]

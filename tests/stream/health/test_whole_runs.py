@@ -16,7 +16,8 @@ pytestmark = pytest.mark.xdist_group("health")
 
 def test_a_healthy_simulated_pack_raises_no_alarm():
     outcome, _ = race(demo_pack(), Scenario(seed=3, fault=None, duration_s=700))
-    assert {event.kind for event in outcome.events} == {"lap"}
+    assert {event.kind for event in outcome.events} == {"lap", "car_state", "contactor"}
+    assert {event.severity for event in outcome.events} == {"info"}
     assert outcome.summary["finish"]["outlook"] == "finishes"
 
 

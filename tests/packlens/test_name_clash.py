@@ -8,6 +8,9 @@ import pytest
 from tests.support.made_up import packlens
 from tests.support.toy_car import write_pack, write_table
 
+# Under other names every kernel is compiled again, which one worker should do once.
+pytestmark = pytest.mark.xdist_group("name clash")
+
 SCRIPT = """
 {before}
 import packlens

@@ -28,8 +28,8 @@ VALID_SOC = 0.002
 VALID_K = 0.3
 
 BROAD_SPAN_SOC = 0.025  # the filters take slopes over about their own uncertainty, to ignore small kinks
-# On a flat curve they take more, so that an estimate that strays onto a knee is not sure of it.
-# A sloping curve keeps the estimate near, and a wide span there would hide the knee that ends a run.
+# They take more while SOC is unsure, so that an estimate that strays onto a knee is not sure of it.
+# Not on a borrowed, sloping curve: SOC stays unsure there, and the span would hide the knee that ends a run.
 BROAD_SPAN_SIGMAS = 1.5
 FLAT_CURVE = 2.0  # a larger `NoiseModel.flatness` is an OCV that rises by less than FLAT_RISE_V
 MIN_SLOPE_V = 1e-3  # keeps a division by the slope finite on a plateau
@@ -105,7 +105,7 @@ def linearise(
     point.slope_v = (upper_v - lower_v) / (2.0 * VALID_SOC)
 
     span_soc = BROAD_SPAN_SOC
-    if noise.flatness > FLAT_CURVE:
+    if noise.flatness > FLAT_CURVE or not noise.borrowed_ocv:
         span_soc = max(BROAD_SPAN_SIGMAS * soc_std, span_soc)
     upper_v = _extended_ocv(circuit, soc + span_soc, temperature_c)
     lower_v = _extended_ocv(circuit, soc - span_soc, temperature_c)

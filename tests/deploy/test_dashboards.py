@@ -274,6 +274,9 @@ def test_in_the_race_a_person_reads_the_pages_words_with_the_replays_figures(dat
 
     race = {title: texts(shown) for title, shown in read(database, "race", to_s=to_s, pack="demo").items()}
 
+    (stored,) = database.query("SELECT * FROM pack WHERE pack = 'demo' AND time_s = 600")
+    for column in ("finish_margin_kwh", "finish_margin_std_kwh"):
+        assert stored[column] == pytest.approx(row[column], rel=1e-5)
     margin = f"{row['finish_margin_kwh']:+.2f} ± {2 * row['finish_margin_std_kwh']:.2f} kWh"
     assert race["Forecast"]["remark"] == [f"Forecast {margin} at the flag, {row['race_progress']:.0%} done"]
     assert race["Lowest cell"]["text"] == [f"{cells.min():.3f} V"]

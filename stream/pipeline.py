@@ -91,6 +91,10 @@ class Pipeline:
         """Copy only what `resume` reads. The sampler's recent samples are half of a whole snapshot."""
         return self._snapshot(self.sampler.state_to_resume(), self.stops.state_to_resume())
 
+    def snapshot_for_next_run(self) -> State:
+        """Copy only what `resume` reads for another run."""
+        return self._copied({"sampler": self.sampler.state_to_resume(), "estimator": self.estimator.state})
+
     @staticmethod
     def time_of(state: State) -> float:
         """The `time_s` at which a snapshot was taken."""
@@ -145,7 +149,9 @@ class Pipeline:
         return {"sampler": sampled, "estimator": self.estimator.state, "assessor": self.assessor.state}
 
     def _snapshot(self, sampled: State, watched: State) -> State:
-        stages = self._stage_states(sampled) | {"stops": watched}
+        return self._copied(self._stage_states(sampled) | {"stops": watched})
+
+    def _copied(self, stages: Mapping[str, State]) -> State:
         copies = {
             f"{name}.{key}": values.copy() for name, state in stages.items() for key, values in state.items()
         }

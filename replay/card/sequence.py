@@ -16,7 +16,7 @@ from replay.card.sessions import Card, Session
 from replay.files.draft import Draft
 from replay.report.page import SCRIPT_NAME
 from replay.run import evidence_file
-from replay.run.deliver import has_sinks
+from replay.run.destinations import has_sinks
 from replay.run.outputs import ALWAYS_WRITTEN, CSV_FILES, earlier_run_files, replay_draft
 from replay.run.runner import InFolder, NoBatteryDataError, Options, replay
 from replay.run.solving import FolderSolver

@@ -48,10 +48,11 @@ class Grammar:
         stoppable = regex.compile(expression.pattern, regex.ASCII | regex.IGNORECASE)
 
         def fullmatch(text: str) -> Any:
+            # Giving other threads a turn at every line would take longer than matching it.
             try:
-                return stoppable.fullmatch(text, timeout=LONGEST_MATCH_S)
+                return stoppable.fullmatch(text, concurrent=False, timeout=LONGEST_MATCH_S)
             except TimeoutError:  # the limit counts other threads' time too, so once may be chance
-                return stoppable.fullmatch(text, timeout=LONGEST_MATCH_S)
+                return stoppable.fullmatch(text, concurrent=False, timeout=LONGEST_MATCH_S)
 
         return fullmatch
 

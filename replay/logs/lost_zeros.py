@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 _NUMBER = re.compile("(?:0x)?([0-9A-F]+)", re.IGNORECASE)
+_DIGIT = re.compile(r"\d")
 LEAST_SHORT = 3  # fewer short payloads among the first lines may be torn ones
 
 
@@ -13,7 +14,7 @@ def short_payloads(payloads: Sequence[str], lengths: Sequence[str]) -> list[str]
         found[1]
         for text, length in zip(payloads, lengths, strict=True)
         if (found := _NUMBER.fullmatch(text.strip()))
-        and (len(found[1]) < 2 * int(length) <= 16 if re.fullmatch(r"\d", length) else len(found[1]) % 2)
+        and (len(found[1]) < 2 * int(length) <= 16 if _DIGIT.fullmatch(length) else len(found[1]) % 2)
     ]
     return short if len(short) >= LEAST_SHORT else []
 
@@ -26,7 +27,7 @@ def are_numbers(payloads: Sequence[str], lengths: Sequence[str]) -> bool:
     pairs = [
         (found[1], 2 * int(length))
         for text, length in zip(payloads, lengths, strict=True)
-        if (found := _NUMBER.fullmatch(text.strip())) and re.fullmatch(r"\d", length)
+        if (found := _NUMBER.fullmatch(text.strip())) and _DIGIT.fullmatch(length)
     ]
     leading = "0" if any(len(word) % 2 for word, _ in pairs) else "00"  # some keep whole bytes
     if any(word.startswith(leading) and word != leading for word, _ in pairs):

@@ -17,6 +17,7 @@ from replay.report.page import SCRIPT_NAME, plot_text, render
 from replay.report.run import local_time
 from replay.report.thinning import Keep, Thinner, packed
 from replay.run.activity import DRIVE, NO_DATA, PARKED
+from replay.run.tables import with_nan
 from stream.config.pack import Pack
 from stream.formatting import NO_FIGURE
 from stream.health.load import IDLE_C_RATE
@@ -130,7 +131,7 @@ def _curves(path: Path, buckets: int, launch_a: float) -> tuple[dict[str, Any], 
     with arrow_file(path, "rb") as file:
         names = ["current_a", *(name for name, _ in _CURVES)]
         for batch in pq.ParquetFile(file).iter_batches(columns=names):
-            columns = {name: batch[name].to_numpy(zero_copy_only=False) for name in names}
+            columns = {name: with_nan(batch[name]) for name in names}
             thinner.add({key: columns[key[0]] for key in _CURVES})
             if loaded_s is None and (loaded := np.flatnonzero(columns["current_a"] > launch_a)).size:
                 loaded_s = float(columns["time_s"][loaded[0]])

@@ -15,6 +15,7 @@ from markupsafe import Markup
 
 from replay.files.draft import Draft, write_failure
 from replay.files.kinds import PAGE, FileKind
+from replay.report.template_cache import TemplateCache
 from stream.errors import PacklensError
 from stream.plain import plain
 from stream.run_time import format_run_time
@@ -31,6 +32,8 @@ OWN_TIME = {"isRunTime": True}
 # The plotting library as a file of its own, which the pages of a folder share.
 SCRIPT_NAME = "packlens.js"
 _SCRIPT_HEAD = b"/* The plotting library of the pages that packlens wrote here. */"
+# Where the library goes in a page that holds it. Users' text cannot spell this, as its "<" is escaped.
+_SCRIPT_PLACE = "<plotly>"
 
 
 def _is_script(path: Path) -> bool:
@@ -66,19 +69,24 @@ def render(path: Path, template: str, script: str | None = None, **values: Any) 
     `script` is the way from the page to a shared script, such as "../packlens.js". Without it, the page
     holds the plotting library itself.
     """
-    plotly = None if script else _plotly_script()
-    page = _templates().get_template(template).render(script=script, plotly=plotly, **values)
-    _write(path, page)
+    page = _templates().get_template(template).render(script=script, plotly=Markup(_SCRIPT_PLACE), **values)
+    content = page.encode(errors="replace")
+    if script:
+        _write(path, [content])
+    else:  # as text, its 5 MB would be decoded and copied several times
+        before, _, after = content.partition(_SCRIPT_PLACE.encode())
+        _write(path, [before, _plotly_script(), after])
 
 
 def write_script(folder: Path) -> None:
     """Write the shared script into a draft that declares SCRIPT_NAME as a SCRIPT."""
-    _write(folder / SCRIPT_NAME, f"{_SCRIPT_HEAD.decode()}\n{_plotly_script()}")
+    _write(folder / SCRIPT_NAME, [_SCRIPT_HEAD, b"\n", _plotly_script()])
 
 
-def _write(path: Path, text: str) -> None:
+def _write(path: Path, pieces: Sequence[bytes]) -> None:
     try:
-        path.write_text(text, encoding="utf-8", errors="replace")
+        with path.open("wb") as file:
+            file.writelines(pieces)
     except OSError as error:
         raise write_failure(path.parent, error) from error
 
@@ -93,6 +101,7 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
         auto_reload=False,
+        bytecode_cache=TemplateCache(),
     )
     environment.filters["script_json"] = script_json
     environment.filters["keep_units"] = _keep_units
@@ -117,10 +126,9 @@ def script_json(value: Any) -> Markup:
     return Markup(text.replace("<", "\\u003c"))
 
 
-@cache
-def _plotly_script() -> Markup:
+def _plotly_script() -> bytes:
     """Plotly's own bundle, read without importing its Python package, which is slow to load."""
     spec = find_spec("plotly")
     if spec is None or spec.origin is None:
         raise PacklensError("The package plotly is missing. Install packlens again.")
-    return Markup((Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text(encoding="utf-8"))
+    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_bytes()

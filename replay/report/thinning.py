@@ -31,40 +31,49 @@ class Thinner:
         count = len(next(iter(series.values())))
         while (self._ticks + count - 1) // self._width >= self._buckets:
             self._merge()
-        bucket = np.arange(self._ticks, self._ticks + count) // self._width
-        starts = np.flatnonzero(np.diff(bucket, prepend=-1))
-        touched = slice(bucket[0], bucket[-1] + 1)
-        for (name, keep), values in series.items():
-            if (name, keep) not in self._kept:
-                shape = (self._buckets, *values.shape[1:])
-                self._kept[name, keep] = np.full(shape, np.nan, np.result_type(values, float))
-            kept = self._kept[name, keep]
-            if keep == "last":
-                kept[touched] = values[np.append(starts[1:], count) - 1]
-            else:
-                kept[touched] = _REDUCERS[keep](kept[touched], _reduce(_REDUCERS[keep], values, starts))
+        first = self._ticks // self._width
+        # The ticks that go into the last bucket, if that is only partly filled.
+        joining = min(-self._ticks % self._width, count)
         self._ticks += count
+        for key, values in series.items():
+            kept = self._with_room(key, values)
+            keep = key[1]
+            if joining:
+                joined = _reduce(keep, values[:joining], joining)[0]
+                kept[first] = joined if keep == "last" else _REDUCERS[keep](kept[first], joined)
+            if joining < count:
+                kept[first + bool(joining) : self._filled] = _reduce(keep, values[joining:], self._width)
 
     def get(self, name: str, keep: Keep) -> Array:
-        return self._kept[name, keep][: -(-self._ticks // self._width)]
+        return self._kept[name, keep][: self._filled]
 
     def coarsen(self, buckets: int) -> None:
         """Merge until no more than this many buckets are filled."""
-        while -(-self._ticks // self._width) > buckets:
+        while self._filled > buckets:
             self._merge()
 
     @property
     def keys(self) -> list[tuple[str, Keep]]:
         return list(self._kept)
 
+    @property
+    def _filled(self) -> int:
+        return -(-self._ticks // self._width)
+
+    def _with_room(self, key: tuple[str, Keep], values: Any) -> Array:
+        """A series' buckets. They grow with the run, as most runs fill only a few."""
+        kept = self._kept.get(key)
+        if kept is None or len(kept) < self._filled:
+            shape = (min(2 * self._filled, self._buckets), *values.shape[1:])
+            self._kept[key] = np.full(shape, np.nan, np.result_type(values, float))
+            if kept is not None:
+                self._kept[key][: len(kept)] = kept
+        return self._kept[key]
+
     def _merge(self) -> None:
-        filled = -(-self._ticks // self._width)
         for (_, keep), kept in self._kept.items():
-            if keep == "last" and filled % 2:
-                kept[filled] = kept[filled - 1]
-            merged = kept[1::2].copy() if keep == "last" else _REDUCERS[keep](kept[0::2], kept[1::2])
+            merged = _reduce(keep, kept[: self._filled], 2)
             kept[: len(merged)] = merged
-            kept[len(merged) :] = np.nan
         self._width *= 2
 
 
@@ -73,11 +82,20 @@ def labelled(values: Array, labels: Any) -> Any:
     return values + 1j * labels
 
 
-def _reduce(reducer: np.ufunc, values: Array, starts: Any) -> Array:
+def _reduce(keep: Keep, values: Any, width: int) -> Any:
+    """One value for every `width` ticks, and one for any that are left."""
+    count = len(values)
+    if width == 1:
+        return values
+    if keep == "last":
+        return values[np.minimum(np.arange(width, count + width, width), count) - 1]
+    reducer = _REDUCERS[keep]
     if values.ndim == 1:
-        return reducer.reduceat(values, starts)
+        return reducer.reduceat(values, np.arange(0, count, width))
     # reduceat goes through one column at a time, which is several times slower than reducing whole rows.
-    return np.stack([reducer.reduce(rows) for rows in np.split(values, starts[1:])])
+    whole = count - count % width
+    reduced = reducer.reduce(values[:whole].reshape(-1, width, values.shape[1]), axis=1)
+    return reduced if whole == count else np.vstack([reduced, reducer.reduce(values[whole:])])
 
 
 def packed(values: Array) -> dict[str, Any] | None:

@@ -13,7 +13,6 @@ from stream.config.pack import Pack
 from stream.events import Event
 from stream.sinks.base import Context
 from stream.sinks.group import SinkGroup
-from stream.sinks.registry import enabled_sinks
 from stream.sinks.telemetry import (
     Health,
     Status,
@@ -26,11 +25,6 @@ from stream.sinks.telemetry import (
 from stream.worker import cancel_all, new_event_loop
 
 UPDATE_POINTS = 5000  # a block is split into updates of about this size, which bounds the sinks' memory
-
-
-def has_sinks(pack: Pack, paced: bool = False) -> bool:
-    """Whether the pack's settings enable any sink."""
-    return bool(enabled_sinks(Context(pack, live=False, paced=paced)))
 
 
 class Delivery:

@@ -92,7 +92,8 @@ class Learning:
         fingerprint = self._run.survey.fingerprint
         if self._baseline:
             pipeline.estimator.store_baseline()
-        state = pipeline.snapshot()
+        # The car may resume from a state folder. Without one, only a folder's next run reads this.
+        state = pipeline.snapshot() if pipeline.pack.settings.state_dir else pipeline.snapshot_for_next_run()
         if not self._known:
             store.absorb(fingerprint, state, self._new_records)
         elif self._new_records:  # the state saw this run before it had a ledger

@@ -1,15 +1,15 @@
 """One replay, from its logs to its files and its destinations."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from replay.report.run import RunReport
 from replay.report.sensor_faults import describe_acknowledged, describe_sensor_faults
 from replay.run.activity import Activity
-from replay.run.deliver import Delivery, has_sinks
+from replay.run.destinations import delivery_for
 from replay.run.learning import Learning, check_baseline
 from replay.run.outputs import FORMAT, Outputs, input_paths
 from replay.run.pacing import Pacer
@@ -25,6 +25,9 @@ from stream.learning.verdict import change_events
 from stream.names import file_name, valid_utf8
 from stream.plain import plain
 from stream.storage.state import StateStore
+
+if TYPE_CHECKING:
+    from replay.run.deliver import Delivery
 
 DEFAULT_FOLDER = Path("packlens-out")
 HEALTH_IN_SUMMARY = ("runs", "runs_used", "verdict", "findings", "changes")
@@ -90,8 +93,7 @@ def replay(
             opening = list(store.events) if store else []
             outputs.add_events(opening)
             report.add_events(opening)
-            paced = bool(options.speed)
-            with Delivery(pack, paced=paced) if has_sinks(pack, paced) else nullcontext() as delivery:
+            with delivery_for(pack, paced=bool(options.speed)) as delivery:
                 blocks = _results_in_folder(run) if in_folder else run.results()
                 takers = (outputs.add, report.add, activity.add)
                 last, start_s = _play(run, blocks, name, options, takers, delivery, opening)
@@ -132,7 +134,7 @@ def _play(
     name: str,
     options: Options,
     takers: Sequence[Callable[[Results], None]],
-    delivery: Delivery | None,
+    delivery: "Delivery | None",
     opening: list[Event],
 ) -> tuple[Results, float]:
     """Send every block everywhere. Returns the last block, and the start's Unix time."""

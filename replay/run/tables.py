@@ -23,7 +23,8 @@ ESTIMATE_BITS = 17
 STD_BITS = 11
 _SINGLE_BITS = 24
 _FULL_PRECISION = ("time_s", *MEASURED_COLUMNS)
-_DICTIONARY_ENCODED = ("cell", "flags", *MEASURED_COLUMNS)  # they have few distinct values
+# It has few distinct values in no order. Other columns repeat so plainly that compression alone does as well.
+_DICTIONARY_ENCODED = ("voltage_v",)
 
 
 def cell_rows(results: Results) -> pa.Table:
@@ -96,6 +97,18 @@ def nullable(values: NDArray[Any], known: NDArray[np.bool_] | None = None) -> pa
     )
 
 
+def with_nan(column: pa.Array) -> Array:
+    """Unwrap a column of doubles, with NaN for null. `to_numpy` would import pandas to do the same."""
+    if column.type != pa.float64():
+        raise pa.ArrowTypeError(f"it holds {column.type}")
+    bitmap, data = column.buffers()
+    rows = slice(column.offset, column.offset + len(column))
+    values = np.frombuffer(data, np.float64, rows.stop)[rows]
+    if bitmap is None:
+        return values
+    return np.where(np.unpackbits(np.frombuffer(bitmap, np.uint8), bitorder="little")[rows], values, np.nan)
+
+
 class TableWriter:
     """One table as Parquet and, if asked, as CSV beside it."""
 
@@ -135,7 +148,7 @@ class TableWriter:
             compression="zstd",
             # Byte by byte, so that the slowly changing high bytes of a cell's estimates lie together.
             use_byte_stream_split=[field.name for field in schema if field.type == pa.float32()] or False,
-            use_dictionary=[name for name in _DICTIONARY_ENCODED if name in schema.names],
+            use_dictionary=[name for name in _DICTIONARY_ENCODED if name in schema.names] or False,
             write_statistics=["time_s"],
         )
         self._writers.append(self._opened.enter_context(parquet))

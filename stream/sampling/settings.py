@@ -4,9 +4,11 @@ import numpy as np
 
 from stream.blocks import Array, Layout, Quantity
 from stream.compiled import equation
+from stream.config.cell import CellFile
 from stream.config.pack import Pack
 from stream.models.circuit import SHORT_STEP_S, build_circuit, step_resistance
 from stream.records import UNKNOWN, Record, Records, floats, new_records, view
+from stream.remembered import remembering_last
 
 SECONDS_PER_HOUR = 3600.0
 
@@ -69,11 +71,17 @@ def new_settings(pack: Pack, layout: Layout, from_table: bool) -> Records:
     if sensors.voltage_delay_s is not None:
         settings.fixed_delay_s = sensors.voltage_delay_s
     settings.bleed_a = sensors.bleed_current_a
-    settings.resistance_ohm[:] = [
+    settings.resistance_ohm[:] = _resistances_ohm(pack.cell, pack.size)
+    return records
+
+
+@remembering_last
+def _resistances_ohm(cell: CellFile, size: float) -> list[float]:
+    circuit = build_circuit(cell, size)
+    return [
         step_resistance(circuit, RESISTANCE_SOC, temperature_c, SHORT_STEP_S)
         for temperature_c in RESISTANCE_FIRST_C + np.arange(RESISTANCE_DEGREES)
     ]
-    return records
 
 
 def _least_slopes_v(ocv_v: Array) -> Array:

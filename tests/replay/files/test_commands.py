@@ -178,12 +178,12 @@ def test_the_demos_truth_stays_only_beside_results_of_the_demos_log(out, demo):
 
 def test_a_demo_that_fails_in_its_replay_leaves_the_earlier_demo_whole(out, demo, monkeypatch):
     def full(path, *arguments, **options):
-        if path.name == "report.html":
+        if path.name == "report.html" and arguments[:1] == ("wb",):
             raise OSError(errno.ENOSPC, "full")
-        return write_text(path, *arguments, **options)
+        return open_file(path, *arguments, **options)
 
-    before, write_text = contents(out), Path.write_text
-    monkeypatch.setattr(Path, "write_text", full)
+    before, open_file = contents(out), Path.open
+    monkeypatch.setattr(Path, "open", full)
     with pytest.raises(PacklensError, match=r"out: the outputs could not be written"):
         demo(2)
     assert contents(out) == before

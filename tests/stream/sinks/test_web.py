@@ -11,7 +11,8 @@ from benchmarks.rig.accelerated import Computer, Drive
 from benchmarks.rig.spans import between
 from benchmarks.rig.viewers import Viewer, is_dropped, stall
 from packlens.commands.options import checked_web
-from replay.run.deliver import Delivery, has_sinks
+from replay.run.deliver import Delivery
+from replay.run.destinations import has_sinks
 from stream.config.service import Address
 from stream.errors import InputError
 from stream.service.checks.sinks import check_sinks

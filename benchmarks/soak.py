@@ -13,15 +13,13 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
-from itertools import count
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from benchmarks.rig.accelerated import Drive
-from benchmarks.rig.spans import COLUMNS, delayed
+from benchmarks.rig.spans import delayed, load_blocks, save_blocks
 from stream.blocks import Frames
+from stream.bus.live import import_can_without_mf4
 from stream.config.pack import load_pack
 
 AWAY_S = 660.0
@@ -40,7 +38,7 @@ def measure(folder: Path, hours: float, series: int = 140, endurance_s: float | 
     with Mosquitto(folder / "broker") as broker, InfluxDB(folder / "database") as database:
         settings = {"mqtt.url": broker.url, "influx.url": database.url, "recorder.max_mb": 200}
         frames, _ = record(write_pack(folder, series, settings), Scenario(duration_s=endurance_s))
-        np.savez(folder / "frames.npz", **{name: getattr(frames, name) for name in COLUMNS})
+        save_blocks(folder / "frames", frames)
         command = [sys.executable, "-m", "benchmarks.soak", "--hours", str(hours), "--serve", str(folder)]
         with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[1]) as service:
             for line in service.stdout or ():
@@ -56,11 +54,15 @@ def measure(folder: Path, hours: float, series: int = 140, endurance_s: float | 
 
 
 def serve(folder: Path, hours: float) -> None:
-    frames = Frames(**np.load(folder / "frames.npz"))
+    import_can_without_mf4()  # as the car does
     samples = 0
 
     def endurances() -> Iterator[Frames]:
-        return (delayed(frames, number * (frames.time_s[-1] + AWAY_S)) for number in count())
+        start_s = 0.0
+        while True:
+            for block in load_blocks(folder / "frames"):
+                yield delayed(block, start_s)
+            start_s += block.time_s[-1] + AWAY_S
 
     def report(drive: Drive) -> bool:
         nonlocal samples

@@ -16,7 +16,7 @@ from stream.learning.collector import Collector
 from stream.learning.evidence import Evidence
 from stream.learning.priors import next_priors
 from stream.learning.profile import Profile
-from stream.records import flatten
+from stream.records import copy_of, flatten
 from stream.sampling.sampler import NO_READINGS, Sampler
 from stream.sampling.timeline import MICROSECONDS
 from stream.stops.watch import StopWatcher
@@ -153,7 +153,9 @@ class Pipeline:
 
     def _copied(self, stages: Mapping[str, State]) -> State:
         copies = {
-            f"{name}.{key}": values.copy() for name, state in stages.items() for key, values in state.items()
+            f"{name}.{key}": copy_of(values)
+            for name, state in stages.items()
+            for key, values in state.items()
         }
         return copies | self._basis | in_physical_units(self.estimator)
 

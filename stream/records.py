@@ -77,6 +77,13 @@ def _default_record(kind: type) -> Records:
     return records
 
 
+def copy_of(values: NDArray[Any]) -> NDArray[Any]:
+    """Copy an array. Records go as bytes, as in `new_records`."""
+    if values.dtype.names is None or not (values.ndim and values.flags.c_contiguous):
+        return values.copy()
+    return values.view(np.uint8).copy().view(values.dtype)
+
+
 def view(kind: type[Kind], records: Records, index: int = 0) -> Kind:
     """One record for Python code to read and write. Keep it: making it is slow, and using it is fast."""
     return _view_class(cast(type, kind))(records[index : index + 1])

@@ -12,6 +12,7 @@ import tomlkit
 
 from replay.simulate.bms import REFERENCE_DBC
 from replay.simulate.demo import demo_pack
+from replay.simulate.traffic import write_car
 from stream.blocks import Array, Frames, Results
 from stream.bus.decoder import FrameDecoder
 from stream.config.pack import Pack, load_pack
@@ -35,6 +36,17 @@ def write_pack(folder: Path, series: int = 140, settings: Mapping[str, Any] | No
     return load_pack(folder / "pack.toml")
 
 
+def write_loaded_car(folder: Path, cells: int, broker_url: str, database_url: str) -> Pack:
+    """Write and load the pack file for `traffic`, with its state and its adapter in `folder`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path = write_car(folder, cells)
+    values = tomlkit.parse(path.read_text("utf-8")).unwrap()
+    values["bus"].update(slcan_settings(folder))
+    values.update(state_dir="state", mqtt={"url": broker_url}, influx={"url": database_url})
+    path.write_text(tomlkit.dumps(values), "utf-8")
+    return load_pack(path)
+
+
 def uninterrupted(pack: Pack, frames: Frames, columns: Iterable[str] = ("soc",)) -> dict[str, Array]:
     """Return cell columns, (T, N), as the bare pipeline gives them."""
     pipeline = Pipeline(pack, FrameDecoder(pack))
@@ -48,11 +60,14 @@ def cell_columns(blocks: list[Results], columns: Iterable[str] = ("soc",)) -> di
 class Running:
     """`packlens run` in a process of its own. Its output is appended to run.out beside the pack file."""
 
-    def __init__(self, pack: Pack, *options: str, env: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, pack: Pack, *options: str, env: Mapping[str, str] | None = None, checkout: Path | None = None
+    ) -> None:
+        """With a `checkout`, it is that version's service."""
         self._output = pack.path.with_name("run.out")
         command = [sys.executable, "-m", "packlens", "run", "--pack", str(pack.path), *options]
         with self._output.open("ab") as output:
-            self.process = subprocess.Popen(command, stdout=output, stderr=output, env=env)
+            self.process = subprocess.Popen(command, stdout=output, stderr=output, env=env, cwd=checkout)
 
     def __enter__(self) -> Self:
         return self

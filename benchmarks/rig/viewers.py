@@ -83,11 +83,12 @@ def is_dropped(client: socket.socket) -> bool:
 
 
 class Viewers:
-    """Several clients. One of them is stalled, and stalls again whenever the server drops it."""
+    """Clients. Of several, one is stalled, and stalls again whenever the server drops it."""
 
     def __init__(self, port: int, count: int) -> None:
         self.port = port
-        self._viewers = [Viewer(port) for _ in range(count - 1)]
+        self._one_stalls = count > 1
+        self._viewers = [Viewer(port) for _ in range(count - self._one_stalls)]
         self._ending = threading.Event()
         self._stack = ExitStack()
 
@@ -95,7 +96,8 @@ class Viewers:
         for viewer in self._viewers:
             self._stack.enter_context(viewer.watching())
             self._ending.wait(ASK_EVERY_S / len(self._viewers))  # phones do not ask in step
-        threading.Thread(target=self._keep_stalling, daemon=True).start()
+        if self._one_stalls:
+            threading.Thread(target=self._keep_stalling, daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from stream.blocks import Array, Frames
 from stream.bus.decoder import FrameDecoder
-from stream.bus.frames import frames_from_messages
+from stream.bus.frames import pack_frame, unpack_frames
 from stream.bus.receivers.base import Faults, Receiver
 from stream.bus.receivers.seeed import SeeedReceiver
 from stream.bus.receivers.socketcan import SocketCanReceiver
@@ -90,10 +90,10 @@ def arrival_times(received_s: Array, stamped_s: Array) -> Array:
     The offset between the two clocks comes from the frame with the least lag. It is found anew in each
     block, so neither a drifting adapter nor a step of the wall clock can move a frame far.
     """
-    lag_s = received_s - stamped_s
-    waited_s = lag_s - lag_s.min()
     if stamped_s[0] == stamped_s[-1]:  # the adapter gives no times
         return received_s
+    lag_s = received_s - stamped_s
+    waited_s = lag_s - lag_s.min()
     return np.where(waited_s <= LONGEST_LAG_S, received_s - waited_s, received_s)
 
 
@@ -106,7 +106,7 @@ class LiveBus:
         self._battery_ids = decoder.can_ids
         self._current_ids = decoder.current_ids
         self._foreign_frames = FOREIGN_FRAMES if pack.settings.recorder.frames == "all" else 0
-        self._queue: deque[tuple[float, Message]] = deque()
+        self._queue: deque[bytes] = deque()
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="bus", daemon=True)
         self._fatal: InputError | None = None
@@ -127,11 +127,19 @@ class LiveBus:
         """Return the frames received since the last call."""
         if self._fatal:
             raise self._fatal
-        taken = [self._queue.popleft() for _ in range(len(self._queue))]
-        frames = frames_from_messages([message for _, message in taken])
-        if not taken:
+        oldest = self._queue.popleft
+        frames, received_s = unpack_frames([oldest() for _ in range(len(self._queue))])
+        if not len(frames):
             return frames
-        return replace(frames, time_s=arrival_times(np.array([time_s for time_s, _ in taken]), frames.time_s))
+        return replace(frames, time_s=arrival_times(received_s, frames.time_s))
+
+    def keep(self, messages: list["Message"]) -> None:
+        """Queue frames that have just arrived."""
+        queue = self._queue
+        now_s = self._now_s()
+        for message in messages:
+            if len(queue) < self._foreign_frames or self._has_room_for(message.arbitration_id):
+                queue.append(pack_frame(message, now_s))
 
     def _serve(self) -> None:
         opened_before = False
@@ -150,14 +158,9 @@ class LiveBus:
                 self._stop.wait(began_s + RETRY_S - self._now_s())
 
     def _receive(self, receiver: Receiver) -> None:
-        queue = self._queue
         self.faults.silence_cause = ""  # this may be another adapter
         while not self._stop.is_set():
-            messages = receiver.read()
-            now_s = self._now_s()
-            for message in messages:
-                if len(queue) < self._foreign_frames or self._has_room_for(message.arbitration_id):
-                    queue.append((now_s, message))
+            self.keep(receiver.read())
 
     def _has_room_for(self, can_id: int) -> bool:
         if can_id not in self._battery_ids:

@@ -28,6 +28,8 @@ class Budget:
         self._shedding_for = 0
         self._counts = np.zeros(BINS, dtype=np.int64)
         self._recent_s: list[float] = []
+        self._upkeep_s: float | None = None
+        self._spare_s = budget_s  # that the latest turn left
         self._cpu_s = time.process_time()
         self._wall_s = time.monotonic()
 
@@ -44,11 +46,17 @@ class Budget:
         if self._shedding_for:
             self.shed_ticks += ticks
             self._shedding_for -= 1
-        overrun = late_s + work_s > self.budget_s
+        self._spare_s = self.budget_s - late_s - work_s
+        overrun = self._spare_s < 0.0
         self.overruns += overrun
         self._in_a_row = self._in_a_row + 1 if overrun else 0
         if self._in_a_row >= SHED_AFTER:
             self._shedding_for = SHED_FOR
+
+    def record_upkeep(self, work_s: float) -> None:
+        """Count the work that followed the latest turn. It shares that turn's budget."""
+        self._upkeep_s = work_s
+        self.overruns += 0.0 <= self._spare_s < work_s
 
     def status(self) -> Status:
         """Mean, maximum and CPU share are since the last call; the rest is since the start."""
@@ -64,6 +72,7 @@ class Budget:
             "tick_mean_ms": 1000 * sum(recent_s) / len(recent_s) if recent_s else None,
             "tick_max_ms": 1000 * max(recent_s) if recent_s else None,
             "tick_p999_ms": self._percentile_ms(0.999),
+            "upkeep_ms": None if self._upkeep_s is None else 1000 * self._upkeep_s,
             "overruns": self.overruns,
             "shed_ticks": self.shed_ticks,
             "cpu_percent": 100 * cpu_share,

@@ -29,7 +29,12 @@ def serve(pack: Pack) -> None:
     signal.signal(signal.SIGTERM, stop)
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         signal.signal(signal.SIGHUP, stop)
-    sys.setswitchinterval(SWITCH_INTERVAL_S)
-    gc.freeze()  # a full collection of the libraries' objects would take several ticks
+    steady_interpreter()
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
         runner.run(service.run())
+
+
+def steady_interpreter() -> None:
+    """Call this once the service has been made."""
+    sys.setswitchinterval(SWITCH_INTERVAL_S)
+    gc.freeze()  # a full collection of the libraries' objects would take several ticks

@@ -87,6 +87,8 @@ class Service:
         self._ticks = 0
         self._saved_pending: dict[str, Any] = {}
         self._saved_heard_s = clock.now_s()
+        self._status_is_due = False
+        self._alarms_changed = False
         self._stopping = False
         self.status: Status = {}
 
@@ -105,9 +107,13 @@ class Service:
                 due_s = self._next_turn_s()
                 await self.clock.sleep_until(due_s)
                 self._turn(due_s)
+                if self._status_is_due or self._alarms_changed:
+                    await asyncio.sleep(0)  # the tick's results go out first
+                    self._keep_up()
             systemd.notify("STOPPING=1")
             self._source.stop()
             self._turn(self.clock.now_s(), last=True)
+            self._report_and_save("offline")
         finally:
             self._source.stop()
             await self._close(tasks)
@@ -153,18 +159,25 @@ class Service:
             blocks += self.session.pipeline.finish()
         run = self.session.runs.name
         start_s = self.session.pipeline.clock_offset_s
-        alarms_changed = self._end_orphaned_events(now_s)
+        self._alarms_changed = self._end_orphaned_events(now_s)
         for results in blocks:
-            alarms_changed |= self._open_events.follow(results)
+            self._alarms_changed |= self._open_events.follow(results)
             self._latest = results
             self._ticks += len(results)
             self._sinks.offer(self._builder.build(results, run, start_s, self._budget.thinning))
-        if last or now_s >= self._status_due_s:
+        self._status_is_due = now_s >= self._status_due_s
+        if self._status_is_due:
             self._status_due_s = now_s + STATUS_S - self._turn_s / 2
-            self._report_and_save(now_s, "offline" if last else "online")
-        elif alarms_changed:
-            self._save()  # now: a power cut often follows an alarm
         self._budget.record(now_s - due_s, time.perf_counter() - began, sum(map(len, blocks)))
+
+    def _keep_up(self) -> None:
+        """The work between two ticks. A changed alarm is saved at once: a power cut often follows one."""
+        began = time.perf_counter()
+        if self._status_is_due:
+            self._report_and_save("online")
+        else:
+            self._save()
+        self._budget.record_upkeep(time.perf_counter() - began)
 
     def _end_orphaned_events(self, now_s: float) -> bool:
         """End the events of a sampler or a run that has been replaced. Return whether there were any."""
@@ -198,7 +211,8 @@ class Service:
             )
             self.session.clock_was_set()
 
-    def _report_and_save(self, now_s: float, state: str) -> None:
+    def _report_and_save(self, state: str) -> None:
+        now_s = self.clock.now_s()
         self.status = self._gather_status(now_s, state)
         self._tell_notes()
         if self._budget.thinning > 1:

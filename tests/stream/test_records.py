@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 
 from stream.blocks import Array
-from stream.records import UNKNOWN, Record, by_name, flatten, floats, new_records, view
+from stream.records import UNKNOWN, Record, by_name, copy_of, flatten, floats, new_records, view
 
 
 class Mode(IntEnum):
@@ -34,6 +34,16 @@ def test_new_records_hold_their_defaults_by_name():
         "cells.recent_v": [[1.0] * 3] * 2,
         "cells.timer.held_s": [2.5, 2.5],
     }
+
+
+def test_a_copy_keeps_every_field_and_shares_no_memory():
+    cells = new_records(Cell, (3, 2))
+    cells["voltage_v"] = np.arange(6).reshape(3, 2)
+
+    for values in (cells, cells[::2], cells[:, 1], cells["timer"], cells[:0], cells["voltage_v"]):
+        copy = copy_of(values)
+        assert copy.dtype == values.dtype and np.array_equal(copy, values)
+        assert not np.shares_memory(copy, cells)
 
 
 def test_a_kernel_and_python_share_the_memory():

@@ -91,6 +91,7 @@ class Mosquitto(Server):
         self.url = f"mqtt{'s' if tls else ''}://{LOOPBACK}:{self.port}"
         # Started by root, it would become a user who cannot read the folder.
         lines = [f"listener {self.port} {LOOPBACK}", "user root", "max_queued_messages 10000000"]
+        lines.append("max_inflight_messages 0")  # as in the pit, so that QoS 0 cannot overtake QoS 1
         if tls:
             lines += [f"certfile {tls[0]}", f"keyfile {tls[1]}"]
         if access is not None:

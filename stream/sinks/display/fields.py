@@ -1,5 +1,7 @@
 """A scene as named fields, which the dashboards show just as the page and the terminal word them."""
 
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 from stream.columns import PaceCall
@@ -16,6 +18,26 @@ FORECASTS = {
     "lap_budget_kwh": None,
 }
 FOR_THE_DRIVER = ("pace_advice", "pace_call", "lap", "laps_left")
+
+
+class DeferredFields(Mapping[str, Any]):
+    """`fields_of`, worded when a sink first reads them, after the tick. It keeps the scene's block."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._scene = scene
+
+    @cached_property
+    def _fields(self) -> dict[str, Any]:
+        return fields_of(self._scene)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._fields[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fields)
+
+    def __len__(self) -> int:
+        return len(self._fields)
 
 
 def fields_of(scene: Scene) -> dict[str, Any]:

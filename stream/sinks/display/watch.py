@@ -15,7 +15,7 @@ from stream.events import CarEvent, Event
 from stream.sinks.display.activity import ActivityWatch
 from stream.sinks.display.alarms import Alarms
 from stream.sinks.display.car_events import CarWatch
-from stream.sinks.display.fields import fields_of
+from stream.sinks.display.fields import DeferredFields, fields_of
 from stream.sinks.display.scene import Car, Fault, Scene
 from stream.sinks.telemetry import Row, Status, Update, events_within
 
@@ -69,7 +69,9 @@ class Watch:
                 self._advance(results, done, tick + 1)
                 done = tick + 1
                 scene = self._scene(results, tick)
-                display.append(Row(time_us, scene.time_s, fields_of(scene)))
+                # A row that waits for a slow server must not keep a replay's long block.
+                fields = DeferredFields(scene) if len(results) == 1 else fields_of(scene)
+                display.append(Row(time_us, scene.time_s, fields))
             self._advance(results, done, len(results))
             self._hear(results)
             self._results = results

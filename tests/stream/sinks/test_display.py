@@ -277,15 +277,15 @@ def test_an_alarm_that_is_over_is_kept_through_the_next_run(pack):
     assert [len(watch.follow(Update(run)).scene.alarms) for run in ("second", "third")] == [1, 0]
 
 
-def test_the_published_display_does_not_depend_on_the_blocks(pack, blocks):
+@pytest.mark.parametrize("block_s", [0.1, 0.73])
+def test_the_published_display_does_not_depend_on_the_blocks(pack, blocks, block_s):
     def rows(blocks):
         watch = Watch(pack)
         builder = UpdateBuilder(pack)
         return [row for results in blocks for row in watch.follow(builder.build(results, "run", 0.0)).display]
 
     pipeline = Pipeline(pack, FrameDecoder(pack))
-    cut = [
-        block for k in range(30) for block in pipeline.feed(between(drive_frames(), 0.73 * k, 0.73 * (k + 1)))
-    ]
+    spans = [between(drive_frames(), block_s * k, block_s * (k + 1)) for k in range(round(22 / block_s))]
+    cut = [block for frames in spans for block in pipeline.feed(frames)]
 
     assert rows([*cut, *pipeline.finish()]) == rows(blocks) and len(rows(blocks)) >= 20

@@ -13,11 +13,13 @@ import json
 import numpy as np
 
 from stream.blocks import State
+from stream.config.cell import CellFile
 from stream.config.pack import Pack
 from stream.estimators.base import Estimator
 from stream.estimators.learned import Learned
 from stream.estimators.registry import create_estimator
 from stream.records import flatten
+from stream.remembered import remembering_last
 from stream.storage.migrations.fields import stage_of, with_stage
 
 # A cell file whose capacity is this many times larger or smaller than both the earlier file's and the
@@ -38,8 +40,13 @@ _ONLY_TEXT = {"format", "name", "description", "credit", "assumed"}
 
 def cell_digest(pack: Pack) -> int:
     """Fingerprint the numbers of the cell file, as the pack file scales them."""
-    numbers = pack.cell.model_dump(exclude=_ONLY_TEXT, exclude_defaults=True)
-    text = json.dumps([numbers, pack.size], sort_keys=True)
+    return _scaled_digest(pack.cell, pack.size)
+
+
+@remembering_last
+def _scaled_digest(cell: CellFile, size: float) -> int:
+    numbers = cell.model_dump(exclude=_ONLY_TEXT, exclude_defaults=True)
+    text = json.dumps([numbers, size], sort_keys=True)
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:7])
 
 

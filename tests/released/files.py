@@ -1,21 +1,25 @@
-"""The files that release 1.0.0 wrote. `write.py` says how they were made."""
+"""The files that each release wrote, in a folder of its number. `write.py` says how they were made."""
 
 import shutil
 from pathlib import Path
 
+import pytest
+
 from stream.config.pack import load_pack
 from stream.estimators.registry import ELECTROCHEMICAL
 
-RELEASE = Path(__file__).with_name("1.0.0")
+FIRST_RELEASE = Path(__file__).with_name("1.0.0")
+RELEASES = sorted(Path(__file__).parent.glob("*.*.*/"))
+each_release = pytest.mark.parametrize("release", RELEASES, ids=[path.name for path in RELEASES])
 ESTIMATORS = (
     "adaptive", "ukf", "ukf-randles", "ekf", "bar-delta", "rls", "sr-rls", "svsf", "imm-svsf", "coulomb",
     "shell-svsf", "interconnected", "rom-kalman",
 )  # fmt: skip
 
 
-def copy_to(folder):
+def copy_to(folder, release=FIRST_RELEASE):
     """Opening state migrates it, so tests work on a copy."""
-    return Path(shutil.copytree(RELEASE, folder / "released"))
+    return Path(shutil.copytree(release, folder / "released"))
 
 
 def pack_with_state(folder, estimator="adaptive", **settings):

@@ -1,4 +1,4 @@
-"""Programs written against release 1.0.0 keep working. Its topics are in test_publishing.py."""
+"""Programs written against any release keep working. The topics are in test_publishing.py."""
 
 import inspect
 import json
@@ -8,9 +8,8 @@ import typer
 
 import packlens
 from packlens.cli import build_app
-from tests.released.files import RELEASE, copy_to
+from tests.released.files import copy_to, each_release
 
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
 TICKS = (
     "time_s gap_s current_a current_std_a voltage_v paired_current_a paired_std_a voltage_age_s "
     "temperature_c bleed_a contactor_open flags current_known temperature_known latest_voltage_v "
@@ -28,15 +27,21 @@ def keys_of(value, prefix=""):
     return {prefix + key for key in value}.union(*(keys_of(v, f"{prefix}{k}.") for k, v in value.items()))
 
 
-def test_every_command_and_flag_is_still_there():
+def interface_of(release):
+    return json.loads((release / "interface.json").read_text())
+
+
+@each_release
+def test_every_command_and_flag_is_still_there(release):
     commands = typer.main.get_command(build_app()).commands
-    for name, flags in INTERFACE["commands"].items():
+    for name, flags in interface_of(release)["commands"].items():
         assert set(flags) <= {flag for option in commands[name].params for flag in option.opts}, name
 
 
-def test_the_python_api_keeps_its_names_and_their_arguments():
-    assert set(INTERFACE["all"]) <= set(packlens.__all__)
-    assert all(getattr(packlens, name) for name in INTERFACE["all"])
+@each_release
+def test_the_python_api_keeps_its_names_and_their_arguments(release):
+    assert set(interface_of(release)["all"]) <= set(packlens.__all__)
+    assert all(getattr(packlens, name) for name in interface_of(release)["all"])
     inspect.signature(packlens.replay).bind("log", "pack", "out", estimator="", dbc="", state_dir="", run="")
     assert packlens.Estimator.__abstractmethods__ == {"step"}
     for kind, names in ((packlens.Ticks, TICKS.split()), (packlens.Estimates, ESTIMATES.split())):
@@ -47,12 +52,13 @@ def test_the_python_api_keeps_its_names_and_their_arguments():
         )
 
 
-def test_every_column_keeps_its_type_and_the_summary_its_keys(tmp_path):
-    folder = copy_to(tmp_path)
+@each_release
+def test_every_column_keeps_its_type_and_the_summary_its_keys(tmp_path, release):
+    folder = copy_to(tmp_path, release)
     part = sorted((folder / "car" / "recordings").glob("*.log"))[-1]
     now, then = (
         packlens.replay(part, folder / "pack.toml", tmp_path / "out"),
-        packlens.Replay(RELEASE / "outputs"),
+        packlens.Replay(release / "outputs"),
     )
 
     for table in ("cells", "pack"):

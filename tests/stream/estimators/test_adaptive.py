@@ -14,7 +14,7 @@ from stream.records import flatten
 from stream.sampling.aligned import aligned_ticks
 from stream.storage.migrations.fields import stage_of
 from stream.storage.snapshot import Snapshot
-from tests.released.files import RELEASE
+from tests.released.files import FIRST_RELEASE
 from tests.stream.estimators.made_up_drives import (
     CELL,
     CELLS,
@@ -355,9 +355,9 @@ def test_a_baseline_holds_under_another_cell_file():
 
 
 def test_a_format_1_state_without_a_baseline_has_none_and_fills_its_fields():
-    (path,) = (RELEASE / "car" / "recordings").glob("000002-*.state")
+    (path,) = (FIRST_RELEASE / "car" / "recordings").glob("000002-*.state")
     stored = Snapshot.from_bytes(path.read_bytes(), "adaptive").state
-    pack = load_pack(RELEASE / "pack.toml")
+    pack = load_pack(FIRST_RELEASE / "pack.toml")
     estimator = Adaptive(pack, pack.settings.series)
     estimator.store_baseline()
     fields = flatten(estimator.state)

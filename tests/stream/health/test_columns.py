@@ -14,11 +14,11 @@ from stream.health.findings import CRITERIA
 from stream.health.limits import LIMITS, limits_of
 from stream.health.wording import ADVICE
 from stream.records import Record, new_records, view
-from tests.released.files import RELEASE
+from tests.released.files import FIRST_RELEASE
 
 
 def test_the_released_pack_columns_keep_their_order_and_types():
-    released = pq.read_schema(RELEASE / "outputs" / "pack.parquet")
+    released = pq.read_schema(FIRST_RELEASE / "outputs" / "pack.parquet")
     names = released.names[1 : released.names.index("voltage_delay_s") + 1]  # the estimator's own follow
     assert [name for name in PACK_COLUMNS if name in names] == names
     for name in names:

@@ -68,9 +68,15 @@ class Pipeline:
 
         `until_s`, on the source's clock, says that no earlier frame is still to come.
         """
-        self.frames += len(block)
         readings = self.decoder.decode(block) if len(block) else NO_READINGS
-        for ticks in self.sampler.feed(block.time_s, readings, until_s):
+        yield from self.feed_decoded(block.time_s, readings, until_s)
+
+    def feed_decoded(
+        self, time_s: Array, readings: Readings, until_s: float | None = None
+    ) -> Iterator[Results]:
+        """As `feed`, for a block with these times that `decoder` has decoded already."""
+        self.frames += len(time_s)
+        for ticks in self.sampler.feed(time_s, readings, until_s):
             yield self._step(ticks)
         self.stops.take_rest(self.sampler.readings, self.sampler.next_tick)
 

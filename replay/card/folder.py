@@ -8,10 +8,12 @@ from pathlib import Path
 from replay.card import rows
 from replay.card.archives import Unpacker
 from replay.card.journal import Journal
+from replay.card.late_files import write_recorded
 from replay.card.listing import PassedOver, list_folder
 from replay.card.overview import Overview, describe_card
 from replay.card.probe import Prober
 from replay.card.rows import Row
+from replay.card.second_process import SecondProcess
 from replay.card.sequence import Sequencer
 from replay.card.sessions import Card, find_sessions
 from replay.files import kinds
@@ -27,6 +29,7 @@ from stream.errors import InputError
 INDEX_NAME = "index.html"
 READING_SHARE = 0.2  # of the progress, for finding the sessions
 LISTED_ERRORS = 3
+LEAST_NEW_LOGS = 16  # for a second process: fewer are replayed before it has started
 
 
 @dataclass(frozen=True)
@@ -68,11 +71,17 @@ def replay_folder(
         journal = Journal(out, pack)
         prober = Prober(pack)
         listing = list_folder(folder, unpacker.unpack)
+        process = cleanup.enter_context(SecondProcess(write_recorded))
+        # A state folder may learn from a run only once its files are in place.
+        if len(listing.files) - len(journal.probes) >= LEAST_NEW_LOGS and not pack.settings.state_dir:
+            process.start()
         card = find_sessions(
             folder, listing, pack, prober, journal.probes, lambda share: on_progress(READING_SHARE * share)
         )
         inputs = input_paths([folder, *(log for session in card.sessions for log in session.logs)], pack)
-        sequencer = cleanup.enter_context(Sequencer(folder, card, pack, out, options, journal, prober))
+        sequencer = cleanup.enter_context(
+            Sequencer(folder, card, pack, out, options, journal, prober, process)
+        )
         # Every check comes first, so that no refusal follows a long wait.
         overview_files = Draft(out, {INDEX_NAME: kinds.PAGE, rows.NAME: kinds.RUNS_CSV}, inputs)
         overview_files.check()

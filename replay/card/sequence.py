@@ -1,17 +1,20 @@
 """The sessions one after another: each is replayed from the state before it, or kept as it was."""
 
 import json
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from replay.card.carried import MemoryStore
 from replay.card.journal import KEPT_STATES, Journal, Replayed
+from replay.card.late_files import LateFiles
 from replay.card.listing import reason_in
 from replay.card.probe import Prober, is_j1939
 from replay.card.rows import Row, empty_row, replayed_row
+from replay.card.second_process import SecondProcess
 from replay.card.sessions import Card, Session
 from replay.files.draft import Draft
 from replay.report.page import SCRIPT_NAME
@@ -31,6 +34,17 @@ from stream.storage.state import StateStore
 
 FRAMES_BETWEEN_STATES = 500_000  # saving one takes a tenth as long as replaying a short session
 NO_VALID_VOLTAGE = "it holds no usable cell voltage: all are invalid, or are the BMS's start-up values."
+MOST_UNPLACED = 16  # sessions
+MOST_UNPLACED_BYTES = 48e6
+
+
+class Unplaced(NamedTuple):
+    """A replayed session. It counts as done only once its files are in place."""
+
+    session: Session
+    row: int
+    files: LateFiles
+    state: Snapshot | None  # that it left for the next session
 
 
 class Sequencer:
@@ -43,6 +57,7 @@ class Sequencer:
         options: Options,
         journal: Journal,
         prober: Prober,
+        process: SecondProcess,
     ) -> None:
         self.errors: list[str] = []  # one for each session that failed
         self.kept = 0
@@ -53,6 +68,9 @@ class Sequencer:
         self._options = options
         self._journal = journal
         self._prober = prober
+        self._process = process
+        self._rows: list[Row] = []
+        self._unplaced: deque[Unplaced] = deque()
         self._solver = FolderSolver(pack)
         self._store = StateStore(pack) if pack.settings.state_dir else MemoryStore(pack)
         self._earlier = dict(journal.sessions)
@@ -90,7 +108,7 @@ class Sequencer:
         frames = [session.frames for session in self._card.sessions]
         all_frames = max(sum(frames), 1)
         done_frames = 0
-        rows: list[Row] = []
+        rows = self._rows
         has_baseline = False
         try:
             for session, own_frames in zip(self._card.sessions, frames, strict=True):
@@ -103,11 +121,16 @@ class Sequencer:
                 rows.append(self._kept_row(session) or self._new_row(session, options, showing))
                 has_baseline = has_baseline or rows[-1].folder is not None
                 done_frames += own_frames
+                self._place_written()
                 follow(1.0)
+            self._place_all()
             self._save_state()
             self._journal.keep_states(self._state_keys)
             self._remove_superseded(rows)
         finally:
+            self._process.stop()
+            for unplaced in self._unplaced:
+                unplaced.files.drop()
             self._save_state()
             self._journal.save()
         return rows
@@ -136,7 +159,10 @@ class Sequencer:
         if earlier and earlier.lack and earlier.key == self._key(session):
             return empty_row(session, self._run_name(session), earlier.lack)
         summary = self._earlier_summary(session)
-        if summary is None or not (summary["implausible"] or self._take_evidence(session, summary)):
+        if summary is None:
+            return None
+        self._place_all()
+        if not (summary["implausible"] or self._take_evidence(session, summary)):
             return None
         self.kept += 1
         self._note(session)
@@ -177,10 +203,13 @@ class Sequencer:
             self._note(session, NO_VALID_VOLTAGE)
             return empty_row(session, name, NO_VALID_VOLTAGE)
         except InputError as error:
-            self.errors.append(str(error))
-            return empty_row(session, name, f"it could not be replayed: {reason_in(error, first.path)}")
-        self._note(session)
+            return self._failed_row(session, error)
         return replayed_row(session, self._out_of(session.name), summary)
+
+    def _failed_row(self, session: Session, error: InputError) -> Row:
+        self.errors.append(str(error))
+        reason = reason_in(error, session.files[0].path)
+        return empty_row(session, self._run_name(session), f"it could not be replayed: {reason}")
 
     def _play(self, session: Session, options: Options) -> dict[str, Any]:
         store = self._store
@@ -197,23 +226,59 @@ class Sequencer:
             Survey(first.fingerprint, first.duration_s) if len(session.files) == 1 else None,
             senders_known=decoder is not None and not is_j1939(decoder),
         )
-        key = self._key(session)
         pack = replace(
             self._pack, settings=self._pack.settings.model_copy(update={"run": self._run_name(session)})
         )
+        files = LateFiles(self._process)
+        in_folder = InFolder(
+            opened, store, self._solver, f"../{SCRIPT_NAME}", self._key(session), files.writing
+        )
+        self._unplaced.append(Unplaced(session, len(self._rows), files, None))
         try:
-            in_folder = InFolder(opened, store, self._solver, f"../{SCRIPT_NAME}", key)
             summary = replay(session.logs, pack, self._out_of(session.name), options, in_folder)
+        except InputError:
+            self._unplaced.pop()
+            raise
         finally:
             for log in opened.logs:
                 log.free_memory()
-        if isinstance(store, MemoryStore) and store.latest and not summary["implausible"]:
-            self._state_keys.append(key)
-            self._unsaved = (key, store.latest)
-            self._unsaved_frames += session.frames
-            if self._unsaved_frames >= FRAMES_BETWEEN_STATES or session in self._last_sessions:
-                self._save_state()
+        if isinstance(store, MemoryStore) and not summary["implausible"]:
+            self._unplaced[-1] = self._unplaced[-1]._replace(state=store.latest)
         return summary
+
+    def _place_written(self) -> None:
+        """Wait for the second process only as far as it has fallen too far behind."""
+        unplaced = self._unplaced
+        while unplaced and (
+            unplaced[0].files.is_written
+            or len(unplaced) > MOST_UNPLACED
+            or sum(each.files.held_bytes for each in unplaced) > MOST_UNPLACED_BYTES
+        ):
+            self._place_next()
+
+    def _place_all(self) -> None:
+        while self._unplaced:
+            self._place_next()
+
+    def _place_next(self) -> None:
+        session, row, files, state = self._unplaced[0]
+        try:
+            files.place()
+        except InputError as error:  # the user has saved a file in its way meanwhile
+            self._rows[row] = self._failed_row(session, error)
+        else:
+            self._note(session)
+            if state is not None:
+                self._hand_on(session, state)
+        self._unplaced.popleft()
+
+    def _hand_on(self, session: Session, state: Snapshot) -> None:
+        """Let a later replay of the folder go on from this session's state."""
+        self._state_keys.append(self._key(session))
+        self._unsaved = (self._key(session), state)
+        self._unsaved_frames += session.frames
+        if self._unsaved_frames >= FRAMES_BETWEEN_STATES or session in self._last_sessions:
+            self._save_state()
 
     def _save_state(self) -> None:
         if self._unsaved_frames and self._unsaved is not None:

@@ -16,7 +16,7 @@ import shutil
 import stat
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Self
@@ -97,13 +97,8 @@ class Draft:
                     "Move it, or give another --out."
                 )
 
-    @contextmanager
-    def writing(self) -> Iterator[None]:
-        """Explain any OSError in the block as a failure to write the outputs."""
-        try:
-            yield
-        except OSError as error:
-            raise write_failure(self.folder, error) from error
+    def writing(self) -> AbstractContextManager[None]:
+        return writing_to(self.folder)
 
     def _reasons_to_keep(self, path: Path, kind: FileKind) -> list[str]:
         status = path.lstat()
@@ -152,6 +147,15 @@ def same_file(one: Path, other: Path) -> bool:
         return one.samefile(other)
     except (OSError, ValueError):
         return False
+
+
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    """Explain any OSError in the block as a failure to write the outputs."""
+    try:
+        yield
+    except OSError as error:
+        raise write_failure(folder, error) from error
 
 
 def write_failure(folder: Path, error: OSError) -> PacklensError:

@@ -23,7 +23,8 @@ _COMMON = (
         r"(?: +\x27.*\x27)?(?: +Channel: (?P<channel>.*))?"
     ),
 )
-_DIGITS_AS_ZEROS = str.maketrans("123456789ABCDEFabcdef", "0" * 21)
+_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789ABCDEFabcdef", b"0" * 21)
+_LONE_DIGIT = re.compile(r"(?<!\w)\w\W+\w")
 MAX_SLOW_LINES = 5  # so many garbled lines that exhaust a pattern's time are skipped
 _NESTED_REPEAT = re.compile(r"(?:[^\\][*+]|,\d*\})(?:[^()]*[?*])?\)(?:[*+]|\{\d*,\d*\})(?![?+])")
 
@@ -37,10 +38,10 @@ class PatternLog(CounterLog):
         """`matches` are those of the first lines."""
         super().__init__(source, given)
         self._slow_lines = 0
-        unpadded = any(re.search(r"(?<!\w)\w\W+\w", match["data"] or "") for match in matches)
-        self.grammar = replace(grammar, unpadded=unpadded)
-        groups = [match.groupdict("") for match in matches]
-        self._find_lost_zeros([each["data"] for each in groups], [each.get("length", "") for each in groups])
+        payloads = [match["data"] or "" for match in matches]
+        self.grammar = replace(grammar, unpadded=any(map(_LONE_DIGIT.search, set(payloads))))
+        has_length = "length" in matches[0].re.groupindex
+        self._find_lost_zeros(payloads, [(match["length"] or "") if has_length else "" for match in matches])
         times = [match["time"] or "" for match in matches]
         if (
             grammar.time_base == 10
@@ -55,12 +56,13 @@ class PatternLog(CounterLog):
 
     def _alike_frames(self, matches: list[re.Match[str]]) -> list[Frame]:
         """A frame of the same identifier and length for each data frame, from one line of each shape."""
-        read: dict[tuple[str, str], Frame | None] = {}
+        read: dict[tuple[str, bytes], Frame | None] = {}
         frames = []
         for match in matches:
-            shape = match["id"], match.string.translate(_DIGITS_AS_ZEROS)
+            line = match.string.encode()
+            shape = match["id"], line.translate(_DIGITS_AS_ZEROS)
             if read.get(shape) is None:
-                read[shape] = self._record(match.string.encode())
+                read[shape] = self._record(line)
             frames.append(read[shape])
         self._skipped = 0
         return [frame for frame in frames if frame and frame.data is not None]

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -95,6 +96,7 @@ _TOKEN = re.compile(
 )
 
 
+@lru_cache(32)  # a card's logs share one
 def compile_pattern(
     pattern: str, time_base: int = 10, id_base: int = 16, data_base: int = 16, standard_digits: int = 99
 ) -> CompiledPattern | None:

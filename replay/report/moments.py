@@ -38,6 +38,10 @@ class Moments:
         self._lowest.add(results.time_s, results.cells["voltage_v"])
         self._highest.add(results.time_s, results.cells["voltage_v"])
 
+    def ever_read(self) -> list[bool]:
+        """Whether each cell had a valid voltage at any time."""
+        return np.isfinite(self._lowest.time_s).tolist()
+
     def time_of(self, name: str, rule: Mapping[str, Any]) -> float | None:
         """The time at which one of the summary's rules had its worst value."""
         if (worst := rule["worst"]) is None:
@@ -57,14 +61,14 @@ class _CellExtremes:
     def __init__(self, cells: int, sign: float) -> None:
         self._sign = sign
         self._signed_v = np.full(cells, -np.inf)
-        self._time_s = np.full(cells, np.nan)
+        self.time_s = np.full(cells, np.nan)
 
     def add(self, time_s: Array, voltage_v: Array) -> None:
         extreme_v = (np.fmax if self._sign > 0 else np.fmin).reduce(voltage_v)
         new = self._sign * extreme_v > self._signed_v
         self._signed_v[new] = self._sign * extreme_v[new]
-        self._time_s[new] = time_s[(voltage_v == extreme_v).argmax(axis=0)[new]]
+        self.time_s[new] = time_s[(voltage_v == extreme_v).argmax(axis=0)[new]]
 
     def time_of(self, index: int, voltage_v: float) -> float | None:
         matches = abs(self._sign * self._signed_v[index] - voltage_v) < TOLERANCE
-        return round(float(self._time_s[index]), 3) if matches else None
+        return round(float(self.time_s[index]), 3) if matches else None

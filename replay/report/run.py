@@ -9,23 +9,14 @@ from typing import Any
 from replay.report import figures
 from replay.report.curves import Curves
 from replay.report.event_list import EventList
-from replay.report.moments import Moments
 from replay.report.page import plot_text, render
 from replay.report.parts import PARTS
 from replay.report.sensing import Sensing
 from replay.report.story import story_of
 from stream.blocks import Layout, Results
-from stream.events import Event, Kind
-from stream.health.verdict import write_verdict
+from stream.events import Event
 from stream.health.wording import SMALL_PACK_KWH
 
-ALARMS = {
-    "power": Kind.POWER_LIMIT,
-    "current": Kind.CURRENT_LIMIT,
-    "lowest_cell_voltage": Kind.UNDER_VOLTAGE,
-    "highest_cell_voltage": Kind.OVER_VOLTAGE,
-    "temperature": Kind.OVER_TEMPERATURE,
-}
 MARKED_CELLS = 5  # in the maps; more would cover each other
 # Windows cannot give the local time of an instant outside these.
 EARLIEST_UNIX_S = 86_400
@@ -35,10 +26,9 @@ LATEST_UNIX_S = 2**32
 class RunReport:
     """Thins a run as it passes, so that its memory does not grow with the log."""
 
-    def __init__(self, cells: int, tick_s: float = 0.1) -> None:
+    def __init__(self, cells: int) -> None:
         self._layout = Layout(cells, frozenset())
         self._curves = Curves(cells)
-        self._moments = Moments(cells, tick_s)
         self._sensing = Sensing(cells)
         self._events = EventList()
         self._parts = [part() for part in PARTS]
@@ -46,7 +36,6 @@ class RunReport:
     def add(self, results: Results) -> None:
         self._layout = results.layout or self._layout
         self._curves.add(results)
-        self._moments.add(results)
         self._sensing.add(results)
         self._events.add(results.events)
         for part in self._parts:
@@ -55,12 +44,6 @@ class RunReport:
     def add_events(self, events: Iterable[Event]) -> None:
         """Take events that came with no block."""
         self._events.add(events)
-
-    def conclude(self, summary: Mapping[str, Any]) -> dict[str, Any]:
-        """The summary with each rule's time, and the verdict written again from all that it now holds."""
-        rules = {name: self._timed(name, rule) for name, rule in summary["rules"].items()}
-        timed = {**summary, "rules": rules, "missing": summary["missing"] | self._cell_file_lacks()}
-        return timed | {"verdict": write_verdict(timed, summary["energy"]["nominal_kwh"])}
 
     def write(
         self, path: Path, summary: Mapping[str, Any], events: Sequence[Event], script: str | None = None
@@ -85,25 +68,6 @@ class RunReport:
             figure=figures.figure,
             energy=partial(figures.energy, summary),
         )
-
-    def _timed(self, name: str, rule: Mapping[str, Any]) -> dict[str, Any]:
-        first_s = self._first_alarm_s(name) if rule["kept"] is False else None
-        return {**rule, "time_s": self._moments.time_of(name, rule), "first_alarm_s": first_s}
-
-    def _first_alarm_s(self, rule: str) -> float | None:
-        """A cell whose sensing proved faulty may have raised a false one."""
-        faulty = self._sensing.warnings(self._curves.ever_read())
-        alarms = (event for event in self._events.shown() if ALARMS[rule].began(event))
-        return next((event.time_s for event in alarms if event.cell not in faulty), None)
-
-    def _cell_file_lacks(self) -> dict[str, str]:
-        events = [event for event in self._events.shown() if event.kind == Kind.CELL_FILE_MISMATCH.published]
-        if 2 * sum(event.severity == "cleared" for event in events) >= len(events):
-            return {}
-        return {
-            "cell_file": "The cell file does not fit these cells, so the SOC and the energy left are rough. "
-            "Check `parallel` and `cell`, then make one with `packlens fit LOG... --pack PACK`."
-        }
 
     def _data(self, summary: Mapping[str, Any]) -> dict[str, Any]:
         layout = self._layout

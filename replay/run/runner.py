@@ -1,20 +1,22 @@
 """One replay, from its logs to its files and its destinations."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from replay.report.run import RunReport
+from replay.files.draft import Draft
+from replay.report.conclusion import Conclusion
 from replay.report.sensor_faults import describe_acknowledged, describe_sensor_faults
 from replay.run.activity import Activity
 from replay.run.destinations import delivery_for
 from replay.run.learning import Learning, check_baseline
-from replay.run.outputs import FORMAT, Outputs, input_paths
+from replay.run.outputs import FORMAT, input_paths, replay_draft
 from replay.run.pacing import Pacer
 from replay.run.solving import Solver
 from replay.run.source import Opened, Run, open_run
+from replay.run.writer import Setup, Writer, writing_now
 from stream.blocks import Quantity, Results
 from stream.columns import ESTIMATE_COLUMNS
 from stream.config.pack import Pack
@@ -58,6 +60,8 @@ class InFolder:
     solver: Solver
     script: str  # the way from the report to the script that the pages share
     key: str  # goes into the summary, where a later replay of the folder looks for it
+    # Only without a state folder may it put the files in place after the replay has returned.
+    writing: Callable[[Draft, Setup], AbstractContextManager[Writer]] = writing_now
 
 
 def replay(
@@ -84,22 +88,27 @@ def replay(
             store = stack.enter_context(StateStore(pack))
         solver = in_folder.solver if in_folder else Solver(pack)
         learning = Learning(run, store, options.baseline, solver)
-        inputs = input_paths(run.given, pack)
-        sensors = run.pipeline.layout.sensor_names
-        with Outputs(folder, _metadata(run, name, options), options.csv, inputs, sensors) as outputs:
+        draft = replay_draft(folder, options.csv, input_paths(run.given, pack))
+        script = in_folder.script if in_folder else None
+        setup = Setup(pack, run.pipeline.layout, _metadata(run, name, options), options.csv, script)
+        with (in_folder.writing if in_folder else writing_now)(draft, setup) as writer:
             learning.start()
-            report = RunReport(run.pipeline.layout.cells, pack.dt_s)
+            conclusion = Conclusion(run.pipeline.layout.cells, pack.dt_s)
             activity = Activity(pack)
             opening = list(store.events) if store else []
-            outputs.add_events(opening)
-            report.add_events(opening)
+            writer.add_events(opening)
+            conclusion.add_events(opening)
             with delivery_for(pack, paced=bool(options.speed)) as delivery:
                 blocks = _results_in_folder(run) if in_folder else run.results()
-                takers = (outputs.add, report.add, activity.add)
+                takers = (writer.add, conclusion.add, activity.add)
                 last, start_s = _play(run, blocks, name, options, takers, delivery, opening)
-                if in_folder and not activity.has_voltage and not any(describe_sensor_faults(outputs.events)):
+                if (
+                    in_folder
+                    and not activity.has_voltage
+                    and not any(describe_sensor_faults(conclusion.events))
+                ):
                     raise NoBatteryDataError(f"{logs[0]}: it holds only the BMS's start-up values.")
-                outputs.end_tables()
+                writer.end_tables()
                 ledger = learning.finish(
                     name, _start_time(run, options, start_s) if _is_dated(run, options) else None
                 )
@@ -108,10 +117,10 @@ def replay(
                 if len(profile.ledger.records) < len(ledger.records):  # solved up to an earlier run only
                     health = health | {"mended_cells": []}
                 changes = change_events(learning.profile_before, profile, float(last.time_s[-1]))
-                outputs.add_events(changes)
-                report.add_events(changes)
-                summary = _summarise(run, name, options, outputs, last, start_s, health)
-                summary = report.conclude(summary | activity.summary(summary))
+                writer.add_events(changes)
+                conclusion.add_events(changes)
+                summary = _summarise(run, name, options, conclusion, last, start_s, health)
+                summary = conclusion.conclude(summary | activity.summary(summary))
                 if in_folder:
                     summary |= {"carried_state": True, "replay_key": in_folder.key}
                 if delivery is not None:
@@ -120,10 +129,7 @@ def replay(
             summary["undelivered"] = delivery.failures if delivery else []
             if pack.settings.state_dir:
                 summary["notes"] += learning.notes()
-            script = in_folder.script if in_folder else None
-            report.write(outputs.draft / "report.html", summary, outputs.events, script)
-            outputs.add_evidence(ledger, pack)
-            outputs.finish(summary)
+            writer.finish(summary, conclusion.events, replace(ledger, records=ledger.records[-1:]))
         learning.keep()  # only now that the files are in place
     return summary | {"out": str(folder)}
 
@@ -211,7 +217,7 @@ def _summarise(
     run: Run,
     name: str,
     options: Options,
-    outputs: Outputs,
+    conclusion: Conclusion,
     last: Results,
     start_s: float,
     health: dict[str, Any],
@@ -243,9 +249,9 @@ def _summarise(
             **pipeline.summary(explained),
             "health": {key: health[key] for key in HEALTH_IN_SUMMARY},
             "implausible": run.implausible,
-            "doubts": [*filter(None, [run.implausible]), *describe_sensor_faults(outputs.events)],
-            "acknowledged": list(describe_acknowledged(outputs.events)),
-            "event_counts": dict(outputs.event_counts),
+            "doubts": [*filter(None, [run.implausible]), *describe_sensor_faults(conclusion.events)],
+            "acknowledged": list(describe_acknowledged(conclusion.events)),
+            "event_counts": dict(conclusion.event_counts),
             "notes": [*unconfirmed_notes(run.pack.path), *run.notes],
             "final": {
                 column: values[-1] if values.dtype.kind == "f" else values[-1] or None

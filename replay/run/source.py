@@ -15,7 +15,7 @@ from replay.run.copies import ReadingsDigest, blocks_of, find_copies
 from replay.run.output_size import OutputForecast
 from replay.run.plausibility import Plausibility
 from replay.run.threads import ahead
-from stream.blocks import Quantity, Results, Ticks
+from stream.blocks import Quantity, Readings, Results, Ticks
 from stream.bus.decoder import FrameDecoder
 from stream.bus.table import TableDecoder
 from stream.config.pack import Pack
@@ -126,7 +126,7 @@ class Run:
             continues = number > 0 and start is not None and start.follows == self.logs[number - 1].path.name
             if start is not None and not continues:
                 self._restore(start, log.path)
-            for block, progress in self._blocks(log, decoder):
+            for block, readings, progress in self._blocks(log, decoder):
                 if self.pipeline.frames == 0:
                     self._place(log, block, start)
                 if warning := forecast.warning(block.time_s, (number + progress) / len(self.logs)):
@@ -134,27 +134,27 @@ class Run:
                     if self.on_warning:
                         self.on_warning(warning)
                 plausibility.add_block(block, decoder)
-                yield from self.pipeline.feed(block)
+                yield from self.pipeline.feed_decoded(block.time_s, readings)
         yield from self.pipeline.finish()
 
     def ticks(self) -> Iterator[Ticks]:
         """Sample the run, and estimate nothing. It raises the same errors as `results`."""
         sampler = self.pipeline.sampler
         for log, decoder in self._parts():
-            for block, _ in self._blocks(log, decoder):
+            for block, readings, _ in self._blocks(log, decoder):
                 self.pipeline.frames += len(block)
-                yield from sampler.feed(block.time_s, decoder.decode(block))
+                yield from sampler.feed(block.time_s, readings)
         yield from sampler.finish()
         self._check_signals()
 
-    def _blocks(self, log: FrameLog | TableLog, decoder: Any) -> Iterator[tuple[Block, float]]:
-        """Read a log in another thread. Give each block with the share of the log that it completes."""
+    def _blocks(self, log: FrameLog | TableLog, decoder: Any) -> Iterator[tuple[Block, Readings, float]]:
+        """Read and decode a log in another thread. Each block comes with the share of it that is read."""
 
-        def read() -> Iterator[tuple[Block, float]]:
+        def read() -> Iterator[tuple[Block, Readings, float]]:
             for block in self._mistimed(blocks_of(log, decoder)):
                 if isinstance(log, FrameLog) and isinstance(block, LoggedFrames):
                     refuse_shared_identifiers(log, block, decoder.can_ids)
-                yield block, log.progress
+                yield block, decoder.decode(block), log.progress
 
         return ahead(read())
 

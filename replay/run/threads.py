@@ -12,6 +12,10 @@ Result = TypeVar("Result")
 DEPTH = 3  # blocks in flight, which bounds the memory that either thread holds
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def ahead(items: Iterator[Item]) -> Iterator[Item]:
     """Yield the same items, while another thread reads the next few."""
     with ThreadPoolExecutor(1, "reader") as pool:
@@ -23,7 +27,7 @@ def ahead(items: Iterator[Item]) -> Iterator[Item]:
 
 def side_by_side(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Yield the results in order, while a few threads work on the next items."""
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, DEPTH), "worker") as pool:
+    with ThreadPoolExecutor(min(usable_cores(), DEPTH), "worker") as pool:
         pending: deque[Future[Result]] = deque()
         for item in items:
             pending.append(pool.submit(work, item))

@@ -88,6 +88,8 @@ class Source:
 
     @cached_property
     def _rows_are_wrapped(self) -> bool:
+        if b'"' not in self.start:
+            return False
         text = self.start.decode(detect_encoding(self.start), "replace")
         lines = [line.encode() for line in text.splitlines() if line.strip()][-_WRAPPED_SAMPLE_LINES:]
         found = filter(None, map(_WRAPPED.fullmatch, lines))

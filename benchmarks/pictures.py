@@ -78,7 +78,7 @@ def report(browser: Browser, folder: Path) -> list[bytes]:
         page.wait_for_selector("#run .main-svg")
         plots = page.locator("section:has(#run)")
         page.evaluate("verdict.after(maps)")  # so that both fit in one picture
-        page.add_style_tag(content="#zoom { visibility: hidden }")
+        page.add_style_tag(content=".zoom-bar { visibility: hidden }")
         page.wait_for_timeout(2000)
         top = page.screenshot()
         plots.evaluate("section => section.scrollIntoView()")

@@ -238,12 +238,13 @@ def _energy_left_lacks(slow: SlowLoop, drawn: Drawn) -> str | None:
         return "The energy left and the limits need cell voltages, and no cell has an estimate."
     if isnan(drawn.totals.lowest_v):
         return "The energy left and the limits need cell voltages, and this run had no valid one."
+    sentences = []
     if driven_s < LEAST_DRIVING_S:
         basis = f"rests on {driven_s:.0f} s of driving" if driven_s >= 1 else "was judged without any driving"
-        return f"The energy left {basis}, and a race's peaks may leave less."
+        sentences.append(f"The energy left {basis}, and a race's peaks may leave less.")
     if isnan(slow.run.row.energy_left_std_kwh):
-        return "The energy left has no interval, because this estimator states no uncertainty."
-    return None
+        sentences.append("The energy left has no interval, because this estimator states no uncertainty.")
+    return " ".join(sentences)
 
 
 def _finish_lacks(slow: SlowLoop, wants_distance: bool) -> str | None:

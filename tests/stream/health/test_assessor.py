@@ -87,6 +87,14 @@ def test_soc_alone_gives_limits_and_energy_but_no_interval_and_no_named_cell():
     assert {"energy_left", "cells"} <= assessor.summary()["missing"].keys()
 
 
+def test_a_short_run_without_an_interval_says_both():
+    assessor = assessor_for(4)
+    ticks, estimates = run_of([6.0] * 50, [0.8] * 4)
+    assessor.step(ticks, Estimates(estimates.soc))
+    lacks = assessor.summary()["missing"]["energy_left"]
+    assert "rests on 5 s of driving" in lacks and "has no interval" in lacks
+
+
 def test_a_representative_cell_stands_for_the_whole_series():
     run = run_of([6.0] * 600, [0.8])
     one = assessor_for(1).step(*run).pack

@@ -15,6 +15,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Self
 
+from replay.run.heap import keep_freed_memory
 from replay.run.threads import usable_cores
 
 PIPE_BYTES = 2**20  # on Linux, where the usual size would wake the two processes by turns
@@ -88,6 +89,7 @@ def serve(module: str, name: str) -> None:
     """The second process's program. An error ends it, and so does the end of the first process."""
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb", buffering=0)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    keep_freed_memory()
     gc.disable()  # while it loads
     work = getattr(import_module(module), name)
     gc.freeze()

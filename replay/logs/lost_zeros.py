@@ -13,7 +13,8 @@ def short_payloads(payloads: Sequence[str], lengths: Sequence[str]) -> list[str]
     short = [
         found[1]
         for text, length in zip(payloads, lengths, strict=True)
-        if (found := _NUMBER.fullmatch(text.strip()))
+        if (length or len(text.strip()) % 2)  # spares most lines the patterns
+        and (found := _NUMBER.fullmatch(text.strip()))
         and (len(found[1]) < 2 * int(length) <= 16 if _DIGIT.fullmatch(length) else len(found[1]) % 2)
     ]
     return short if len(short) >= LEAST_SHORT else []

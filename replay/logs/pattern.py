@@ -4,13 +4,13 @@ import re
 from dataclasses import replace
 from typing import Self
 
-from replay.logs.base import Frame
+from replay.logs.base import PAYLOAD_LENGTHS, Frame
 from replay.logs.counter import CounterLog
 from replay.logs.delimited.source import Source
 from replay.logs.delimited.times import is_packed_date
 from replay.logs.grammar import HEX, Grammar
 from replay.logs.lines import SAMPLE_LINES, short_lines
-from replay.logs.matcher import Matches
+from replay.logs.matcher import Matches, match_lines
 from stream.config.log import LogSettings
 from stream.errors import InputError
 
@@ -123,13 +123,22 @@ def _matches(source: Source, grammar: Grammar) -> list[re.Match[str]]:
     """Match the first lines."""
     matches = []
     slow_lines = 0
-    for line in short_lines(source)[:SAMPLE_LINES]:
+    lines = short_lines(source)[:SAMPLE_LINES]
+    unlimited = replace(grammar, limited=False)  # several times faster
+    for line, is_plain in zip(lines, _need_no_backtracking(grammar, lines), strict=True):
         try:
-            matches.append(grammar.match(line))
+            matches.append((unlimited if is_plain else grammar).match(line))
         except TimeoutError:
             slow_lines += 1
             _refuse_if_many(source, slow_lines, line)
     return list(filter(None, matches))
+
+
+def _need_no_backtracking(grammar: Grammar, lines: list[str]) -> list[bool]:
+    text = "".join(f"{line}\n" for line in lines)
+    if lines and grammar.limited and grammar.compiled and text.isascii() and "\r" not in text:
+        return match_lines(grammar.compiled, text.encode(), PAYLOAD_LENGTHS[-1]).matched.tolist()
+    return [False] * len(lines)
 
 
 def _refuse_if_many(source: Source, slow_lines: int, line: str) -> None:

@@ -11,7 +11,7 @@ from tests.replay.card.cards import read_rows
 
 
 def replayed(data, tmp_path, card, names):
-    """The whole cards are in `python -m benchmarks.card rows`."""
+    """The whole cards are in `python -m benchmarks.card`."""
     car = data / "cars" / "waterloo"
     (tmp_path / "card").mkdir()
     for name in names:

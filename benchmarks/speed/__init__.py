@@ -1,0 +1,1 @@
+"""How long packlens takes, beside an earlier release and beside plain libraries."""

@@ -12,6 +12,7 @@ branch k's resistor. Three terms matter under heavy load, most of all in the col
 Kernels take scalars. A public `@equation` takes arrays too.
 """
 
+from copy import copy
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,6 +21,7 @@ import numpy as np
 from stream.blocks import Array
 from stream.compiled import equation, lean_kernel
 from stream.config.cell import CellFile
+from stream.remembered import remembering_last
 
 Value = TypeVar("Value", float, Array)
 
@@ -71,6 +73,11 @@ class Circuit(NamedTuple):
 
 def build_circuit(cell: CellFile, size: float = 1.0) -> Circuit:
     """Scale a cell file to `size` cells in parallel."""
+    return Circuit._make(copy(field) for field in _scaled_circuit(cell, size))
+
+
+@remembering_last
+def _scaled_circuit(cell: CellFile, size: float) -> Circuit:
     soc = np.linspace(0.0, 1.0, OCV_POINTS)
     columns = (cell.ocv.voltage_v, cell.ocv.temperature_v_per_k, cell.ocv.hysteresis_v)
     curves = np.stack([np.interp(soc, cell.ocv.soc, column) for column in columns], axis=1)

@@ -15,7 +15,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from stream.blocks import Array, Mask
+from stream.blocks import Array, Estimates, Mask, Ticks
 from stream.compiled import equation, kernel
 from stream.config.pack import Pack
 from stream.estimators.learned import Learned
@@ -86,7 +86,7 @@ class Own(IntEnum):
     R1_OHM = auto()
     C1_F = auto()
     OCV_V = auto()
-    UNLEARNED = auto()
+    CIRCUIT_LEARNED = auto()  # 0 while the circuit is only the cell file's, and otherwise 1
 
 
 class Times(NamedTuple):
@@ -127,6 +127,15 @@ class SrRls(Cellwise):
         self._factors[cells] = 0.0
         self._windows[cells] = new_records(Window)
 
+    def step(self, ticks: Ticks) -> Estimates:
+        """The cell file's own resistance is no estimate, even where the cross-check agrees with it."""
+        found = super().step(ticks)
+        if self.tuning["cross_check"]:
+            for column in (found.resistance_ohm, found.resistance_10s_ohm, found.soh_resistance):
+                assert column is not None
+                column[found.parameters["circuit_learned"] == 0.0] = np.nan
+        return found
+
     def advance(self, drive: Drive, first: int, last: int, out: Array) -> None:
         _advance(
             self.circuit, self._maps, self._times, self.dt_s, drive, self._cells, self._factors,
@@ -156,6 +165,7 @@ def _advance(
             window = windows[n]
             temperature_c = drive.temperature_c[t, n]
             read_maps(maps, cell.soc, temperature_c, model)
+            out[Own.CIRCUIT_LEARNED, t, n] = cell.tau_s > 0.0 or not np.isnan(cell.resistance_multiple)
             if cell.tau_s > 0.0:
                 model[Layer.R0_OHM] = cell.r0_ohm
                 model[Layer.R1_OHM] = cell.r1_ohm
@@ -196,7 +206,6 @@ def _advance(
                     )
             out[Out.SOC, t, n] = cell.soc
             out[Own.OCV_V, t, n] = cell.counted_ocv_v + cell.ocv_offset_v
-            out[Own.UNLEARNED, t, n] = np.isnan(cell.resistance_multiple)
             out[Own.R0_OHM, t, n] = model[Layer.R0_OHM]
             out[Own.R1_OHM, t, n] = model[Layer.R1_OHM]
             out[Own.C1_F, t, n] = model[Layer.TAU_S] / model[Layer.R1_OHM]

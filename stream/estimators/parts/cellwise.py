@@ -213,10 +213,9 @@ class Cellwise(Estimator):
             span = RETRY_TICKS if diverged else 2 * span
         events.sort(key=lambda event: (event.time_s, event.cell or 0))
         estimates = to_estimates(self._names, out, flags, events, self.circuit.capacity_ah)
-        if not self.tuning["cross_check"]:
-            return estimates
-        unlearned = "unlearned" in self._names and out[self._names.index("unlearned")] == 1.0
-        return self.cross_check.screen(estimates, ticks, drive, unlearned)
+        if self.tuning["cross_check"]:
+            self.cross_check.screen(estimates, ticks, drive)
+        return estimates
 
     def _check_tuning(self) -> None:
         for key, value in self.pack.settings.tuning.items():

@@ -1,75 +1,42 @@
 """Publish an estimator's capacity and resistance only where the readings themselves bear them out.
 
 Several papers' estimators state no uncertainty, and all of them trust their model. So two plain
-regressions run beside each cell's filter, on the cell file's circuit with its overpotential eta:
-
-    dOCV - dV         = m d(eta)       over each step of the current; m is the resistance's multiple
-    OCV⁻¹(V + m eta)  = w q + const    q is the counted SOC; w is the cell file's capacity over the cell's
+regressions run beside each cell's filter; see regressions.py.
 
 A figure that its regression denies is null, or a resistance's standard deviation is widened.
 One without a standard deviation is also null until its regression is sure enough to tell, unless it was
 carried over. The filters themselves are left alone.
 """
 
-from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from stream.blocks import Array, Estimates, Mask, Ticks
-from stream.compiled import equation, kernel
-from stream.estimators.parts.drive import Drive, counted_soc, drop_v, pairing_weight, rested_v
-from stream.models.circuit import SHORT_STEP_S, Circuit, hysteresis_v, ocv_slope, soc_at, step_resistance
-from stream.records import UNKNOWN, Record, Records, new_records
+from stream.compiled import equation, lean_kernel
+from stream.estimators.parts.drive import Drive, counted_soc
+from stream.estimators.parts.regressions import (
+    LOWEST_SOC,
+    Regressions,
+    capacity_ratio,
+    follow_charge,
+    follow_step,
+    resistance_multiple,
+)
+from stream.models.circuit import SHORT_STEP_S, Circuit, step_resistance
+from stream.records import Record, Records, new_records
 
-LEAST_STEP_C = 0.2  # a smaller step of the current, as a C-rate, may be the sensor's noise
-LONGEST_RAMP_S = 1.0  # a step may be spread over this long, however often the cell is read
-LEAST_STEPS = 4.0  # with fewer, their scatter says nothing
-LEAST_STEP_ERROR = 0.3  # of one step's m; a few steps may scatter less by chance
-STEP_MEMORY = 300.0  # steps; resistance changes with SOC and temperature in ways that a cell file misses
 RESISTANCE_TOLERANCE = 0.2  # m mixes relaxation with the ohmic part, which a real cell scales differently
 SURE_RESISTANCE = 0.08  # the largest relative standard deviation of m that supports a figure
 TELLING = 3.0  # a regression this many times less sure can still contradict a figure
 VAGUE = 0.5  # a figure with a larger relative standard deviation could be zero, and its SOH anything
 
-LOWEST_SOC = 0.15  # nearer empty, the circuit does not hold
-REST_ERROR_V = 0.005  # of the OCV curve; it drifts with SOC, so more readings do not average it out
-LOAD_ERROR = 0.05  # likewise, as a share of the overpotential
-SOC_MEMORY = 3.0  # the capacity's regression forgets over this much moved SOC
 LOST_CURRENT_C = 0.05  # with the current less sure than this C-rate, the count of charge is broken
 CAPACITY_TOLERANCE = 0.02  # a current sensor's gain error is in both, but the filters weigh SOC otherwise
 SURE_CAPACITY = 0.025  # the largest relative standard deviation of w that supports a figure
+UNCHECKED_CAPACITY = 0.05  # the least relative standard deviation of a capacity, until w is surer than that
 
-RESISTANCE_COLUMNS = ("resistance_ohm", "resistance_10s_ohm", "soh_resistance")
-CAPACITY_COLUMNS = ("capacity_ah", "capacity_std_ah", "soh_capacity")
-
-
-class Regressions(Record):
-    """One cell's two regressions, as fading sums."""
-
-    # The reading at which the present step began.
-    start_v: float = UNKNOWN  # less the OCV
-    start_soc: float = 0.0  # at which that OCV was taken
-    start_counted_soc: float = 0.0
-    start_drop_v: float = 0.0  # its overpotential by the cell file
-    start_a: float = 0.0
-    start_weight: float = 0.0
-    step_s: float = 0.0  # since then
-
-    steps: float = 0.0  # the sum of their weights
-    step_xx: float = 0.0
-    step_xy: float = 0.0
-    step_yy: float = 0.0
-
-    counted_soc: float = 0.0  # q
-    read_counted_soc: float = UNKNOWN  # q at the previous reading
-    stretch_weight: float = 0.0  # of the readings since the count was last broken
-    mean_counted_soc: float = 0.0  # over that stretch, like the next
-    mean_voltage_soc: float = 0.0
-    soc_weight: float = 0.0  # of all stretches' readings, each its moved SOC over its SOC's variance
-    soc_moved: float = 0.0  # the same without the variances
-    soc_xx: float = 0.0  # about each stretch's own means, like the next
-    soc_xy: float = 0.0
+ABSENT = np.empty((0, 0))  # stands for a column that the estimator lacks
 
 
 class Carried(Record):
@@ -79,95 +46,46 @@ class Carried(Record):
     resistance: bool = False
 
 
+class Health(NamedTuple):
+    """The fields of `Estimates` that are screened. Each is (T, N), or ABSENT."""
+
+    capacity_ah: Array
+    capacity_std_ah: Array
+    soh_capacity: Array
+    resistance_ohm: Array
+    resistance_std_ohm: Array
+    resistance_10s_ohm: Array
+    soh_resistance: Array
+
+
 class CrossCheck:
     def __init__(self, circuit: Circuit, dt_s: float, cells: int, replaces_capacity: bool) -> None:
         """`replaces_capacity` publishes a sure regression's capacity in place of one that it denies."""
         self._replaces_capacity = replaces_capacity
         self._circuit = circuit
         self._dt_s = dt_s
+        self._empty = new_records(Regressions)
         self.records = new_records(Regressions, cells)
         self.carried = new_records(Carried, cells)
 
-    def screen(self, estimates: Estimates, ticks: Ticks, drive: Drive, unlearned: Mask | bool) -> Estimates:
-        """Advance over a block, and return its estimates with NaN for what is not borne out.
-
-        `unlearned` is true where the estimator knows that its resistance is only the cell file's.
-        """
+    def screen(self, estimates: Estimates, ticks: Ticks, drive: Drive) -> None:
+        """Advance over a block, and write NaN over what its estimates have that is not borne out."""
         if estimates.soh_resistance is None and estimates.soh_capacity is None:
-            return estimates
+            return
+        columns = (getattr(estimates, name) for name in Health._fields)
+        health = Health(*(ABSENT if column is None else column for column in columns))
         withdrawn = np.zeros(len(ticks), bool) if ticks.current_withdrawn is None else ticks.current_withdrawn
-        found = np.empty((4, *estimates.soc.shape))
-        _regress(
+        _screen(
             self._circuit, self._dt_s, drive, ticks.gap_s, withdrawn, estimates.soc, self.records,
-            new_records(Regressions), found,
+            self._empty, self.carried, self._replaces_capacity, health,
         )  # fmt: skip
-        resistance, resistance_std, capacity, capacity_std = found
-        screened: dict[str, Any] = {}
-        with np.errstate(all="ignore"):
-            if estimates.soh_resistance is not None:
-                own_std = _relative(estimates.resistance_std_ohm, estimates.resistance_ohm)
-                apart = np.abs(np.log(estimates.soh_resistance * resistance))
-                carried = self.carried["resistance"]
-                held = _holds(apart, resistance_std, own_std, carried, RESISTANCE_TOLERANCE, SURE_RESISTANCE)
-                held &= carried | np.logical_not(unlearned)
-                screened |= _screened_resistance(
-                    estimates, held, 1.0 / (estimates.soh_resistance * resistance)
-                )
-            if estimates.soh_capacity is not None:
-                own_std = _relative(estimates.capacity_std_ah, estimates.capacity_ah)
-                apart = np.abs(capacity - 1.0 / estimates.soh_capacity)
-                carried = self.carried["capacity"]
-                held = _holds(apart, capacity_std, own_std, carried, CAPACITY_TOLERANCE, SURE_CAPACITY)
-                screened |= _nulled(estimates, CAPACITY_COLUMNS, held)
-                if self._replaces_capacity:
-                    better = (capacity_std < SURE_CAPACITY) & (apart > CAPACITY_TOLERANCE + capacity_std)
-                    for name, values in self._capacity_columns(capacity, capacity_std).items():
-                        if name in screened:
-                            screened[name] = np.where(better, values, screened[name])
-        return replace(estimates, **screened)
-
-    def _capacity_columns(self, ratio: Array, std: Array) -> dict[str, Array]:
-        capacity_ah = self._circuit.capacity_ah / ratio
-        std_ah = capacity_ah * np.hypot(std, CAPACITY_TOLERANCE)
-        return {"capacity_ah": capacity_ah, "capacity_std_ah": std_ah, "soh_capacity": 1.0 / ratio}
 
 
-def _relative(std: Array | None, value: Array | None) -> Array | None:
-    return None if std is None or value is None else std / value
-
-
-def _holds(
-    apart: Array, std: Array, own_std: Array | None, carried: Mask, tolerance: float, sure: float
-) -> Mask:
-    """`apart` is the two figures' relative difference. `std` is NaN while the regression has none."""
-    telling = std < TELLING * sure
-    if own_std is None:
-        agrees = apart < tolerance + std
-        return np.where(carried, agrees | ~telling, agrees & (std < sure))
-    contradicted = telling & (apart > tolerance + 2.0 * np.hypot(std, own_std))
-    return (own_std < VAGUE) & ~contradicted
-
-
-def _screened_resistance(estimates: Estimates, held: Mask, over_regressed: Array) -> dict[str, Array]:
-    """A resistance with a standard deviation stays, with that widened to reach the regression's."""
-    if estimates.resistance_std_ohm is None or estimates.resistance_ohm is None:
-        return _nulled(estimates, RESISTANCE_COLUMNS, held)
-    apart_ohm = np.where(held, 0.0, estimates.resistance_ohm * np.abs(1.0 - 1.0 / over_regressed))
-    std_ohm = np.where(apart_ohm > estimates.resistance_std_ohm, apart_ohm, estimates.resistance_std_ohm)
-    return {"resistance_std_ohm": std_ohm, **_nulled(estimates, ("soh_resistance",), held)}
-
-
-def _nulled(estimates: Estimates, names: tuple[str, ...], held: Mask) -> dict[str, Array]:
-    columns = {name: getattr(estimates, name) for name in names}
-    return {name: np.where(held, values, np.nan) for name, values in columns.items() if values is not None}
-
-
-@kernel
-def _regress(
+@lean_kernel
+def _screen(
     circuit: Circuit, dt_s: float, drive: Drive, gap_s: Array, withdrawn: Mask, soc: Array, cells: Records,
-    empty: Records, found: Array,
+    empty: Records, carried: Records, replaces_capacity: bool, health: Health,
 ) -> None:  # fmt: skip
-    """Write m, w and their relative standard deviations into `found`, which is (4, T, N)."""
     for t in range(len(gap_s)):
         broken = gap_s[t] > 0.0 or drive.current_std_a[t] > LOST_CURRENT_C * circuit.capacity_ah
         for n in range(len(cells)):
@@ -181,109 +99,102 @@ def _regress(
             cell.counted_soc += counted_soc(circuit, drive, t, n, dt_s)
             cell.step_s += dt_s
             if not np.isnan(drive.voltage_v[t, n] + soc[t, n]):
-                load_v = drop_v(circuit, drive, t, n, soc[t, n])
-                ohm = step_resistance(circuit, soc[t, n], drive.temperature_c[t, n], SHORT_STEP_S)
-                weight = pairing_weight(drive.paired_std_a[t, n] * ohm)
-                _follow_step(circuit, drive, t, n, soc[t, n], load_v, weight, cell)
-                _follow_charge(circuit, drive, t, n, soc[t, n], load_v, weight, cell)
-            found[0, t, n], found[1, t, n] = _resistance_multiple(cell)
-            found[2, t, n], found[3, t, n] = _capacity_ratio(cell)
+                follow_step(circuit, drive, t, n, soc[t, n], cell)
+                if health.soh_capacity.size:
+                    follow_charge(circuit, drive, t, n, soc[t, n], cell)
+            if health.soh_resistance.size:
+                _screen_resistance(circuit, drive, health, t, n, soc[t, n], cell, carried[n].resistance)
+            if health.soh_capacity.size:
+                file_ah = circuit.capacity_ah
+                _screen_capacity(health, t, n, cell, carried[n].capacity, replaces_capacity, file_ah)
 
 
 @equation
-def _follow_step(
+def _is_supported(apart: float, std: float, carried: bool, tolerance: float, sure: float) -> bool:
+    """For a figure without a standard deviation. `apart` is its relative difference from the regression's.
+
+    `std` is NaN while the regression has no figure.
+    """
+    agrees = apart < tolerance + std
+    if carried:
+        return agrees or not std < TELLING * sure
+    return agrees and std < sure
+
+
+@equation
+def _is_undenied(apart: float, std: float, own_std: float, tolerance: float, sure: float) -> bool:
+    """Likewise, for a figure whose own relative standard deviation is `own_std`."""
+    denied = std < TELLING * sure and apart > tolerance + 2.0 * np.sqrt(std**2 + own_std**2)
+    return own_std < VAGUE and not denied
+
+
+@equation
+def _widen(std: Array, t: int, n: int, least: float) -> None:
+    """NaN on either side changes nothing."""
+    if least > std[t, n]:
+        std[t, n] = least
+
+
+@equation
+def _screen_resistance(
     circuit: Circuit,
     drive: Drive,
+    health: Health,
     t: int,
     n: int,
     soc: float,
-    load_v: float,
-    weight: float,
     cell: Regressions,
+    carried: bool,
 ) -> None:
-    current_a = drive.paired_current_a[t, n]
-    if not np.isnan(cell.start_v):
-        if abs(current_a - cell.start_a) > LEAST_STEP_C * circuit.capacity_ah:
-            # The OCV follows the count, so that the filter's own corrections of SOC are no step.
-            counted = cell.start_soc + cell.counted_soc - cell.start_counted_soc
-            sag_v = rested_v(circuit, drive, t, n, counted) - drive.voltage_v[t, n]
-            _add_step(cell, load_v - cell.start_drop_v, sag_v + cell.start_v, min(weight, cell.start_weight))
-        elif cell.step_s < LONGEST_RAMP_S:
-            return
-    cell.start_v = drive.voltage_v[t, n] - rested_v(circuit, drive, t, n, soc)
-    cell.start_soc = soc
-    cell.start_counted_soc = cell.counted_soc
-    cell.start_drop_v = load_v
-    cell.start_a = current_a
-    cell.start_weight = weight
-    cell.step_s = 0.0
+    """A resistance with a standard deviation stays, with that widened to reach the regression's.
+
+    Near empty nothing checks how the cell file's resistance changes, so the regression's is held.
+    """
+    multiple, std = resistance_multiple(cell)
+    ohm = health.resistance_ohm[t, n]
+    if soc < LOWEST_SOC:
+        file_ohm = step_resistance(circuit, LOWEST_SOC, drive.temperature_c[t, n], SHORT_STEP_S)
+    else:
+        file_ohm = ohm * health.soh_resistance[t, n]
+    regressed_ohm = multiple * file_ohm
+    apart = abs(np.log(regressed_ohm / ohm))
+    if health.resistance_std_ohm.size:
+        std_ohm = health.resistance_std_ohm[t, n]
+        if not _is_undenied(apart, std, std_ohm / ohm, RESISTANCE_TOLERANCE, SURE_RESISTANCE):
+            health.soh_resistance[t, n] = np.nan
+            _widen(health.resistance_std_ohm, t, n, abs(regressed_ohm - ohm))
+        if soc < LOWEST_SOC:
+            _widen(health.resistance_std_ohm, t, n, RESISTANCE_TOLERANCE * ohm)
+    elif not _is_supported(apart, std, carried, RESISTANCE_TOLERANCE, SURE_RESISTANCE):
+        health.resistance_ohm[t, n] = np.nan
+        health.resistance_10s_ohm[t, n] = np.nan
+        health.soh_resistance[t, n] = np.nan
 
 
 @equation
-def _follow_charge(
-    circuit: Circuit,
-    drive: Drive,
-    t: int,
-    n: int,
-    soc: float,
-    load_v: float,
-    weight: float,
-    cell: Regressions,
+def _screen_capacity(
+    health: Health, t: int, n: int, cell: Regressions, carried: bool, replaces: bool, file_ah: float
 ) -> None:
-    """A reading weighs by the SOC moved since the previous one, so that a long rest counts once."""
-    temperature_c = drive.temperature_c[t, n]
-    moved = weight * abs(cell.counted_soc - cell.read_counted_soc)
-    cell.read_counted_soc = cell.counted_soc
-    multiple = _resistance_multiple(cell)[0]
-    scaled_v = load_v * (1.0 if np.isnan(multiple) else multiple)
-    open_v = drive.voltage_v[t, n] + scaled_v - drive.hysteresis[t] * hysteresis_v(circuit, soc)
-    voltage_soc = soc_at(circuit, open_v, temperature_c)
-    if min(soc, voltage_soc) > LOWEST_SOC and voltage_soc < 1.0:
-        error_v = REST_ERROR_V + LOAD_ERROR * abs(scaled_v)
-        _add_soc(cell, voltage_soc, moved, (ocv_slope(circuit, soc, temperature_c) / error_v) ** 2)
-
-
-@equation
-def _add_step(cell: Regressions, modelled_v: float, measured_v: float, weight: float) -> None:
-    keep = 1.0 - weight / STEP_MEMORY
-    cell.steps = keep * cell.steps + weight
-    cell.step_xx = keep * cell.step_xx + weight * modelled_v**2
-    cell.step_xy = keep * cell.step_xy + weight * modelled_v * measured_v
-    cell.step_yy = keep * cell.step_yy + weight * measured_v**2
-
-
-@equation
-def _add_soc(cell: Regressions, voltage_soc: float, moved: float, information: float) -> None:
-    """Welford's update of a weighted regression."""
-    weight = moved * information
-    if not weight > 0.0:
+    ratio, std = capacity_ratio(cell)
+    apart = abs(ratio - 1.0 / health.soh_capacity[t, n])
+    if replaces and std < SURE_CAPACITY and apart > CAPACITY_TOLERANCE + std:
+        _write_capacity(health, t, n, file_ah, 1.0 / ratio, np.hypot(std, CAPACITY_TOLERANCE))
         return
-    keep = np.exp(-moved / SOC_MEMORY)
-    cell.stretch_weight = keep * cell.stretch_weight + weight
-    counted_apart = cell.counted_soc - cell.mean_counted_soc
-    cell.mean_counted_soc += counted_apart * weight / cell.stretch_weight
-    cell.mean_voltage_soc += (voltage_soc - cell.mean_voltage_soc) * weight / cell.stretch_weight
-    cell.soc_weight = keep * cell.soc_weight + weight
-    cell.soc_moved = keep * cell.soc_moved + moved
-    cell.soc_xx = keep * cell.soc_xx + weight * counted_apart * (cell.counted_soc - cell.mean_counted_soc)
-    cell.soc_xy = keep * cell.soc_xy + weight * counted_apart * (voltage_soc - cell.mean_voltage_soc)
+    if health.capacity_std_ah.size:
+        own_std = health.capacity_std_ah[t, n] / health.capacity_ah[t, n]
+        held = _is_undenied(apart, std, own_std, CAPACITY_TOLERANCE, SURE_CAPACITY)
+        if not carried:  # a filter takes slow model error for white noise, and grows surer than its readings
+            least = np.sqrt(std**2 + apart**2) if std < UNCHECKED_CAPACITY else UNCHECKED_CAPACITY
+            _widen(health.capacity_std_ah, t, n, least * health.capacity_ah[t, n])
+    else:
+        held = _is_supported(apart, std, carried, CAPACITY_TOLERANCE, SURE_CAPACITY)
+    if not held:
+        _write_capacity(health, t, n, file_ah, np.nan, np.nan)
 
 
 @equation
-def _resistance_multiple(cell: Regressions) -> tuple[float, float]:
-    if cell.steps < LEAST_STEPS or not cell.step_xy > 0.0:
-        return np.nan, np.nan
-    multiple = cell.step_xy / cell.step_xx
-    scatter = max(cell.step_yy - multiple * cell.step_xy, 0.0) / (cell.steps - 1.0)
-    std = np.sqrt(scatter / cell.step_xx) / multiple
-    return multiple, max(std, LEAST_STEP_ERROR / np.sqrt(cell.steps))
-
-
-@equation
-def _capacity_ratio(cell: Regressions) -> tuple[float, float]:
-    """Its error is that of SOC at either end of the span, over the span. An even span is √12 deviations."""
-    if not cell.soc_xy > 0.0:
-        return np.nan, np.nan
-    span = np.sqrt(12.0 * cell.soc_xx / cell.soc_weight)
-    soc_std = np.sqrt(cell.soc_moved / cell.soc_weight)
-    return cell.soc_xy / cell.soc_xx, np.sqrt(2.0) * soc_std / span
+def _write_capacity(health: Health, t: int, n: int, file_ah: float, soh: float, relative_std: float) -> None:
+    health.soh_capacity[t, n] = soh
+    health.capacity_ah[t, n] = soh * file_ah
+    if health.capacity_std_ah.size:
+        health.capacity_std_ah[t, n] = soh * file_ah * relative_std

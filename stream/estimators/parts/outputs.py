@@ -10,8 +10,7 @@ member's name in lower case. An estimator continues `Out` with an enum of its ow
     columns = (*Out, *Own)
 
 A name in `ESTIMATE_COLUMNS` fills that field of `Estimates`. OUT_OF_RANGE is not published: where it is 1,
-the cell is flagged as outside its model. Nor is UNLEARNED: where it is 1, the resistances are null.
-Any other name becomes one of the estimator's own parameters.
+the cell is flagged as outside its model. Any other name becomes one of the estimator's own parameters.
 """
 
 from collections.abc import Sequence
@@ -60,7 +59,6 @@ def to_estimates(
         columns["soh_capacity"] = columns["capacity_ah"] / new_capacity_ah
     if "out_of_range" in columns:
         flags[columns.pop("out_of_range") == 1.0] |= Flag.OUTSIDE_MODEL.value
-    columns.pop("unlearned", None)
     common: dict[str, Any] = {
         name: columns.pop(name) for name in ("predicted_v", *ESTIMATE_COLUMNS) if name in columns
     }

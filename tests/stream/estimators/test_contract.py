@@ -315,13 +315,23 @@ def test_a_short_real_drive_gives_no_health_that_its_readings_deny(name, data):
         assert_null_or_within(found.resistance_ohm[-1], std, 0.002, 0.0045)
 
 
-def test_a_real_race_to_empty_gives_no_capacity_that_its_charge_denies(name, data):
-    """The charge drawn between its rested voltages puts this pack at 46 to 60 Ah."""
+def test_a_real_race_to_empty_gives_no_health_that_its_readings_deny(name, data):
+    """The charge drawn between its rested voltages puts this pack at 46 to 60 Ah.
+
+    Over its last laps and the crawl that follows, the median cell's voltage steps by 0.95 to 1.27 mΩ.
+    The cross-check admits a resistance that is 28% from its own.
+    """
     given = {"estimator": name, "cell": cell_name(name)}
     estimator = create_estimator(load_pack(ENDURANCE_PACK, given), 30)
-    if estimator.step(sliced(endurance_ticks(data), slice(1))).capacity_ah is not None:
-        found = estimator.step(sliced(endurance_ticks(data), slice(1, None)))
-        assert_null_or_within(found.capacity_ah, found.capacity_std_ah, 46.0, 60.0)
+    found = estimator.step(endurance_ticks(data))
+    assert_null_or_within(found.capacity_ah, found.capacity_std_ah, 46.0, 60.0)
+    if found.capacity_std_ah is not None:  # one pack has one capacity, so all of a cell's intervals meet
+        reach_ah = 2 * found.capacity_std_ah
+        assert (np.nanmax(found.capacity_ah - reach_ah, 0) < np.nanmin(found.capacity_ah + reach_ah, 0)).all()
+    if found.resistance_ohm is not None:
+        late = slice(19_000, None)
+        std = None if found.resistance_std_ohm is None else found.resistance_std_ohm[late]
+        assert_null_or_within(found.resistance_ohm[late], std, 0.00095 / 1.28, 0.00127 * 1.28)
 
 
 @cache

@@ -52,6 +52,16 @@ def test_sr_rls_finds_the_circuit_and_soc_within_three_minutes():
     assert found.capacity_ah is None
 
 
+def test_sr_rls_publishes_no_resistance_before_it_has_learned_one():
+    """Short steps soon satisfy the cross-check, while twenty windows of 10 s are still being gathered."""
+    current_a = steps(4000)
+    voltage_v, _ = drive(ONE_RC, current_a, noise_v=0.0002)
+    found = estimate("sr-rls", ONE_RC, current_a, voltage_v, cross_check=True, window_s=10.0)
+    assert found.parameters["circuit_learned"][[1900, -1], 0].tolist() == [0.0, 1.0]
+    for column in (found.resistance_ohm, found.resistance_10s_ohm, found.soh_resistance):
+        assert np.isnan(column[:1900]).all() and np.isfinite(column[-1]).all()
+
+
 @pytest.mark.parametrize("steady_a", [0.0, 0.3])
 def test_sr_rls_freezes_without_excitation(steady_a):
     current_a = np.r_[steps(3000), np.full(60_000, steady_a)]

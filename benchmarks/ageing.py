@@ -9,59 +9,54 @@ demo:       the simulated endurance, against its truth.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from benchmarks.accuracy import data_folder, print_table
-from benchmarks.cell_fit import PULSES, pulse_resistances
-from benchmarks.protocol import CELLS, Trial, read_cycle
+from benchmarks.cell_fit import PULSES, Pulse, pulse_sets, reference_pulse
+from benchmarks.protocol import CELLS, read_cycle
 from benchmarks.scoring import published, run_trial, single_cell_pipeline
 from replay.calibrate.columns import ReadOptions
 from replay.calibrate.cycler import CellTest, read_test
 from replay.calibrate.fit import Request, fit_cell
-from replay.calibrate.stretches import runs
 from replay.evaluate.compare import CONVERGING_S
 from replay.evaluate.single_cell import SIGNALS, single_cell_pack
 from replay.simulate.demo import demo_pack, record
 from replay.simulate.endurance import Scenario
-from stream.blocks import Array
+from stream.blocks import Array, Mask
 from stream.bus.decoder import FrameDecoder
 from stream.pipeline import Pipeline
 
 DAY_S = 86_400.0
-NEAR_SOC = 0.02  # estimates this close to a pulse's SOC are compared with it
 KEPT_REST_S = 30.0  # on either side of a load
-PULSE_C_RATE = 0.3
-LONGEST_PULSE_S = 11.0
 
 
-def pulses_and_their_rests(test: CellTest, capacity_ah: float) -> Trial:
-    """An HPPC test without the middle of its long rests, which a replay then takes for gaps."""
+def near_a_load(test: CellTest) -> Mask:
+    """All rows of an HPPC test but the middle of its long rests, which a replay then takes for gaps."""
     loaded_s = test.time_s[test.current_a != 0]
     before = np.minimum(np.searchsorted(loaded_s, test.time_s), len(loaded_s) - 1)
     apart_s = np.minimum(*(np.abs(test.time_s - loaded_s[n]) for n in (before, before - 1)))
-    rows = apart_s < KEPT_REST_S
-    columns = (test.time_s - test.time_s[rows][0], test.current_a, test.voltage_v, test.temperature_c)
-    soc = 1.0 - test.drawn_ah[rows] / capacity_ah
-    return Trial("", "HPPC", 0, "key-on", *(column[rows] for column in columns), soc, capacity_ah)
+    return apart_s < KEPT_REST_S
 
 
 def resistance_errors(name: str, folder: str) -> Array:
-    """For each set of pulses from 20% SOC up: its SOC, and the relative errors of both resistances."""
+    """For each set of pulses, both resistances' relative errors: at its 2C pulse, then over all of it."""
     pack = single_cell_pack(name)
     test = read_test(data_folder() / "cells" / name / folder / "HPPC.mat")
-    trial = pulses_and_their_rests(test, pack.cell.capacity_ah)
-    columns = run_trial(trial, pack)
-    pulsed = np.zeros(len(trial.soc), dtype=bool)
-    for first, stop in runs(trial.current_a > PULSE_C_RATE * trial.capacity_ah):
-        pulsed[first:stop] = trial.time_s[stop - 1] - trial.time_s[first] < LONGEST_PULSE_S
-    errors = []
-    for soc, _, *measured in pulse_resistances(pack.cell, test):
-        near = pulsed & (np.abs(trial.soc - soc) < NEAR_SOC)
-        found = [np.nanmedian(columns[key][near]) for key in ("resistance_ohm", "resistance_10s_ohm")]
-        errors.append([soc, *(np.divide(found, measured) - 1.0)])
-    return np.array(errors)
+    rows = near_a_load(test)
+    time_s = test.time_s[rows] - test.time_s[rows][0]
+    signals = {signal: getattr(test, signal)[rows] for signal in SIGNALS.values()}
+    columns = published(single_cell_pipeline(pack), time_s, signals)
+    estimated_ohm = np.full((len(rows), 2), np.nan)
+    estimated_ohm[rows] = np.c_[columns["resistance_ohm"], columns["resistance_10s_ohm"]]
+
+    def errors(pulses: Sequence[Pulse]) -> Array:
+        during = np.concatenate([estimated_ohm[pulse.rows] for pulse in pulses])
+        return np.nanmedian(during, axis=0) / np.median([pulse.ohm for pulse in pulses], axis=0) - 1.0
+
+    sets = pulse_sets(pack.cell, test)
+    return np.array([[*errors([reference_pulse(pulses)]), *errors(pulses)] for pulses in sets])
 
 
 def resistance() -> None:
@@ -69,11 +64,11 @@ def resistance() -> None:
     for name, folders in PULSES.items():
         for folder in folders:
             spans = [
-                f"{e.min():+.0%} to {e.max():+.0%}; {np.sum(np.abs(e) <= 0.1)} of {len(e)}"
-                for e in resistance_errors(name, folder).T[1:]
+                f"{e.min():+.1%} to {e.max():+.1%}; {np.sum(np.abs(e) <= 0.1)} of {len(e)}"
+                for e in resistance_errors(name, folder).T
             ]
             rows.append([f"{name}, {folder[:-1]} °C", *spans])
-    print_table(["Against pulses: range; sets within 10%", "0.3 s", "10 s"], rows)
+    print_table(["Range; sets within 10%", "2C, 0.3 s", "2C, 10 s", "All, 0.3 s", "All, 10 s"], rows)
 
 
 def panasonic() -> None:

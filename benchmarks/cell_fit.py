@@ -3,7 +3,7 @@
     PACKLENS_DATA=FOLDER python -m benchmarks.cell_fit [voltage] [pulses] [subsets] [molicel]
 
 voltage: each built-in cell on the scoring cycles, which no fit has seen, from the cycler's own SOC.
-pulses:  its two resistances against the median over the complete pulses at each SOC of the HPPC tests.
+pulses:  its two resistances against the 2C pulse at each SOC of the HPPC tests.
 subsets: cells fitted from one or two files, on the tuning cycles that they have not seen.
 molicel: the built-in P45B on a cycling test that its file has not seen, with no filter and then replayed.
 """
@@ -12,6 +12,7 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from stream.blocks import Array
 from stream.config.cell import CellFile, load_cell
 from stream.models.circuit import (
     LONG_STEP_S,
+    REFERENCE_C_RATE,
     SHORT_STEP_S,
     build_circuit,
     ocv,
@@ -58,13 +60,23 @@ def open_loop_error_v(cell: CellFile, test: CellTest) -> Array:
     return (test.voltage_v - model_v)[(soc > ABOVE_SOC) & (test.current_a != 0)]
 
 
-def pulse_resistances(cell: CellFile, test: CellTest) -> Array:
-    """For each set of an HPPC test from 20% SOC up: its median SOC, °C, 0.3 s and 10 s resistance."""
+class Pulse(NamedTuple):
+    """One complete 10 s discharge pulse of an HPPC test."""
+
+    rows: slice
+    soc: float  # before it, like the temperature
+    temperature_c: float
+    c_rate: float
+    ohm: tuple[float, float]  # 0.3 s in; and 10 s in, less the OCV's change
+
+
+def pulse_sets(cell: CellFile, test: CellTest) -> list[list[Pulse]]:
+    """The pulses at each SOC of an HPPC test, from 20% up."""
     circuit = build_circuit(cell)
     soc = 1.0 - test.drawn_ah / cell.capacity_ah
     current_a = test.current_a
     voltage_v = test.voltage_v
-    found = []
+    sets: list[list[Pulse]] = []
     for first, stop in runs(current_a > 0.3 * cell.capacity_ah):
         before = first - 1
         third = min(first + 2, stop - 1)
@@ -77,21 +89,25 @@ def pulse_resistances(cell: CellFile, test: CellTest) -> Array:
             fall_v = ocv(circuit, soc[before], celsius) - ocv(circuit, soc[last], celsius)
             short_ohm = (voltage_v[before] - voltage_v[third]) / current_a[third]
             long_ohm = (voltage_v[before] - voltage_v[last] - fall_v) / current_a[last]
-            found.append((soc[before], celsius, short_ohm, long_ohm))
-    pulses = np.array(found)
-    sets = np.split(pulses, np.flatnonzero(np.abs(np.diff(pulses[:, 0])) > 0.02) + 1)
-    medians = np.array([np.median(group, axis=0) for group in sets])
-    return medians[medians[:, 0] >= ABOVE_SOC]
+            if not sets or abs(soc[before] - sets[-1][-1].soc) > 0.02:
+                sets.append([])
+            c_rate = current_a[last] / cell.capacity_ah
+            sets[-1].append(Pulse(slice(first, stop), soc[before], celsius, c_rate, (short_ohm, long_ohm)))
+    return [pulses for pulses in sets if np.median([pulse.soc for pulse in pulses]) >= ABOVE_SOC]
+
+
+def reference_pulse(pulses: Sequence[Pulse]) -> Pulse:
+    """The pulse nearest the current for which packlens states its resistances."""
+    return min(pulses, key=lambda pulse: abs(pulse.c_rate - REFERENCE_C_RATE))
 
 
 def pulse_ratios(cell: CellFile, test: CellTest) -> Array:
-    """For each set of pulses: the model's two resistances over the measured ones."""
+    """For each set of pulses: the model's two resistances over those of the reference pulse."""
     circuit = build_circuit(cell)
-    sets = pulse_resistances(cell, test)
+    pulses = [reference_pulse(each) for each in pulse_sets(cell, test)]
     steps_s = (SHORT_STEP_S, LONG_STEP_S)
-    return (
-        np.array([[step_resistance(circuit, z, c, s) for s in steps_s] for z, c, _, _ in sets]) / sets[:, 2:]
-    )
+    modelled = [[step_resistance(circuit, p.soc, p.temperature_c, s) for s in steps_s] for p in pulses]
+    return np.divide(modelled, [pulse.ohm for pulse in pulses])
 
 
 def _error_columns(cell: CellFile, paths: Sequence[Path]) -> list[str]:

@@ -11,6 +11,7 @@ import typer
 
 from packlens import __version__
 from stream.errors import InputError, PacklensError
+from stream.jit.waiting import TALLY
 from stream.names import printable
 
 COMMANDS = (
@@ -56,6 +57,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a legacy console has no Ω
+    TALLY.shown = True
     try:
         build_app()(prog_name="packlens")
     except PacklensError as error:

@@ -1,34 +1,50 @@
-"""The decorators through which code reaches Numba."""
+"""The decorators through which code reaches Numba. Numba itself is imported when a kernel is first called."""
 
 import hashlib
+import os
 import sys
 from collections.abc import Callable
 from enum import EnumMeta
-from functools import cache
+from functools import cache, cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from numba import njit
-from numba.core import cpu
-from numba.extending import register_jitable
-
-from stream.imports import import_without
-from stream.old_numba import allow_enum_indices
-
-# Loading any kernel imports this, and it would import SciPy's LAPACK only to speed up np.correlate.
-import_without("numba.np.arraymath", "scipy.linalg")
-allow_enum_indices()
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_compiled_modules: set[str] = set()
+RUNS_AS_PYTHON = os.environ.get("NUMBA_DISABLE_JIT", "0") != "0"
+
+COMPILED_MODULES: set[str] = set()
+unregistered: list[Callable[..., Any]] = []  # equations and kernels that Numba has yet to be told of
+
+
+class Kernel:
+    """A function that is compiled, or loaded from the cache, when Python first calls it."""
+
+    def __init__(self, function: Callable[..., Any], lean: bool) -> None:
+        COMPILED_MODULES.add(function.__module__)
+        function.__qualname__ += "_" + _digest(function.__module__)
+        update_wrapper(self, function)
+        self.function = function
+        self.lean = lean
+        unregistered.append(self)
+
+    @cached_property
+    def dispatcher(self) -> Any:
+        from stream.jit.dispatcher import dispatcher_of
+
+        return dispatcher_of(self)
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.dispatcher(*args, **keywords)
 
 
 def equation(function: Function) -> Function:
     """Leave `function` as plain NumPy for Python callers, and let kernels call it too."""
-    _compiled_modules.add(function.__module__)
-    return register_jitable(error_model="numpy")(function)
+    COMPILED_MODULES.add(function.__module__)
+    unregistered.append(function)
+    return function
 
 
 def kernel(function: Function) -> Function:
@@ -38,7 +54,7 @@ def kernel(function: Function) -> Function:
     version of an equation or constant imported from another file. The cache file is named after the
     function, so a digest of all that the module imports goes into that name.
     """
-    return _compile(function)
+    return function if RUNS_AS_PYTHON else cast(Function, Kernel(function, lean=False))
 
 
 def lean_kernel(function: Function) -> Function:
@@ -46,18 +62,7 @@ def lean_kernel(function: Function) -> Function:
 
     Counting them costs an atomic operation for each array in each call, which can outweigh the work.
     """
-    return _compile(function, **_uncounted_references())
-
-
-def _uncounted_references() -> dict[str, bool]:
-    """The option is private to Numba. Without it a kernel gives the same results, more slowly."""
-    return {"_nrt": False} if hasattr(getattr(cpu, "CPUTargetOptions", None), "_nrt") else {}
-
-
-def _compile(function: Function, **options: Any) -> Function:
-    _compiled_modules.add(function.__module__)
-    function.__qualname__ += "_" + _digest(function.__module__)
-    return cast(Function, njit(cache=True, nogil=True, error_model="numpy", **options)(function))
+    return function if RUNS_AS_PYTHON else cast(Function, Kernel(function, lean=True))
 
 
 @cache
@@ -76,7 +81,7 @@ def _digest(module_name: str) -> str:
             digest.update(f"{name}={value}".encode())
         elif isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
             digest.update(value.tobytes())
-        elif home != module_name and home in _compiled_modules:
+        elif home != module_name and home in COMPILED_MODULES:
             digest.update(_digest(home).encode())
     return digest.hexdigest()[:8]
 

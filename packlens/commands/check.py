@@ -24,6 +24,7 @@ def check(
     """Test the bus, signals, broker, database and disk, and say how to mend each. Sends no frame."""
     from stream.bus.live import import_can_without_mf4
     from stream.config.pack import load_pack
+    from stream.jit.helpers import HELPERS
     from stream.service.checks.checkup import check_up
 
     destination = {
@@ -35,5 +36,7 @@ def check(
         estimator=estimator, dbc=dbc, state_dir=state_dir, mqtt=mqtt, influx=influx, **destination
     )
     import_can_without_mf4()
-    if not check_up(load_pack(pack, settings), listen):
+    loaded = load_pack(pack, settings)
+    HELPERS.expect(loaded)
+    if not check_up(loaded, listen):
         raise Exit(1)

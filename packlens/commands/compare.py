@@ -25,30 +25,25 @@ def compare(
     dbc: DbcOption = None,
 ) -> None:
     """Run estimators side by side on one log."""
-    from rich.console import Console
-    from rich.progress import Progress
-
     from replay.evaluate import compare_page
     from replay.evaluate.compare import compare as run_comparison
     from replay.report.console import print_sections
     from replay.run.outputs import input_paths
     from stream.config.pack import load_pack
+    from stream.jit.helpers import HELPERS
+    from stream.progress import progress_bar
 
     names = [name.strip() for given in estimator or () for name in given.split(",") if name.strip()]
     loaded = load_pack(pack, overrides(dbc=dbc))
     inputs = input_paths([*logs, Path(reference)] if reference else logs, loaded)
-    console = Console(stderr=True)
-    with (
-        compare_page.comparison_draft(out, inputs) as draft,
-        Progress(console=console, transient=True, disable=not console.is_terminal) as bar,
-    ):
-        task = bar.add_task("Reading", total=1.0)
+    HELPERS.expect(loaded)
+    with compare_page.comparison_draft(out, inputs) as draft, progress_bar("Reading") as show:
         comparison = run_comparison(
             logs,
             loaded,
             names,
             reference,
-            lambda doing, share: bar.update(task, description=doing, completed=share),
+            lambda doing, share: show(share, doing),
         )
         compare_page.write_comparison(comparison, draft)
     print_sections(compare_page.sections(comparison))

@@ -39,6 +39,7 @@ def run(
         signal.signal(number, lambda *_: os._exit(0))
 
     from stream.config.pack import load_pack
+    from stream.jit.helpers import HELPERS
     from stream.service.process import serve
 
     settings = overrides(
@@ -53,4 +54,6 @@ def run(
         influx_bucket=influx_bucket,
         web=checked_web(web),
     )
-    serve(load_pack(pack, settings))
+    loaded = load_pack(pack, settings)
+    HELPERS.expect(loaded)
+    serve(loaded)

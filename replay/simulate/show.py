@@ -13,6 +13,7 @@ from replay.simulate.bms import REFERENCE_DBC
 from replay.simulate.demo import DEMO_FILES, DEMO_PACK, LOG_NAME, PACK_NAME, write_demo
 from replay.simulate.endurance import FAULTS, Scenario
 from stream.config.pack import load_pack
+from stream.jit.helpers import HELPERS
 from stream.sinks.web.listening import page_url
 
 
@@ -29,12 +30,14 @@ def show_demo(
         model, changes = demo_model(cells)
         scenario = replace(scenario, cells=model)
     # A bad option is refused before the wait.
-    address = load_pack(DEMO_PACK, {**overrides, **changes}).settings.web.address
+    planned = load_pack(DEMO_PACK, {**overrides, **changes})
+    address = planned.settings.web.address
+    HELPERS.expect(planned)
     # One draft holds the simulation and its replay, so that a new log never lies beside old results.
     with Draft(out, DEMO_FILES | RUN_FILES, [DEMO_PACK, REFERENCE_DBC], stale=CSV_FILES) as draft:
         say(["Simulating a 22 km endurance with 140 cells in series. None of this data is measured."])
         weak_cell = write_demo(draft.path, scenario, changes).faulty_cell
-        say(["Replaying its CAN log. The first replay on a machine also has to compile."])
+        say(["Replaying its CAN log."])
         if address:
             say([f"Once it plays, open {page_url(address)} in a browser. Ctrl-C ends it."])
         pack = load_pack(draft.path / PACK_NAME, overrides)

@@ -4,26 +4,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream.blocks import Frames, Quantity, Readings
+from stream.blocks import Frames, Layout, Quantity, Readings
 from stream.bus.decoder import FrameDecoder
 from stream.config.pack import Pack
 from stream.pipeline import Pipeline
 
 TICKS = 25  # enough to reach the kernels that run only every second or two
+SMALLEST = Layout(
+    cells=2,
+    quantities=frozenset({Quantity.CURRENT, Quantity.CELL_VOLTAGE, Quantity.TEMPERATURE}),
+    sensor_names=("any",),
+)
 NOISE = 0.001  # V, A or K
 
 
 class _RestingPack:
     """A decoder that finds plausible readings in every frame. Noise tells them from placeholders."""
 
-    def __init__(self, pack: Pack, real: FrameDecoder) -> None:
-        self.layout = real.layout
-        self.can_ids = real.can_ids
+    def __init__(self, pack: Pack, layout: Layout) -> None:
+        self.layout = layout
+        self.can_ids = {0}
         self._random = np.random.default_rng(0)
         counts = {
             Quantity.CURRENT: 1,
-            Quantity.CELL_VOLTAGE: real.layout.cells,
-            Quantity.TEMPERATURE: len(real.layout.sensor_names),
+            Quantity.CELL_VOLTAGE: layout.cells,
+            Quantity.TEMPERATURE: len(layout.sensor_names),
         }
         sizes = list(counts.values())
         self._readings = Readings(
@@ -40,14 +45,24 @@ class _RestingPack:
 
 def warm_up(pack: Pack, decoder: FrameDecoder) -> None:
     """Run a few made-up ticks through a pipeline that is then thrown away."""
-    can_id = np.array([min(decoder.can_ids)], np.uint32)
-    rest = (can_id, can_id > 0x7FF, np.array([8], np.uint8), np.zeros((1, 8), np.uint8))
     decoder.load_kernel()
     state = None
     for _ in ("from nothing", "after a gap"):
-        pipeline = Pipeline(pack, _RestingPack(pack, decoder))
+        pipeline = Pipeline(pack, _RestingPack(pack, decoder.layout))
         if state:
             pipeline.resume(state, same_run=True)
         for tick in (*range(TICKS), TICKS + 3):
-            list(pipeline.feed(Frames(np.array([tick * pack.dt_s]), *rest)))
+            list(pipeline.feed(_frame(tick * pack.dt_s)))
         state = pipeline.snapshot()
+
+
+def rehearse(pack: Pack) -> None:
+    """The same for two cells, which is little enough to run as Python. It needs no DBC."""
+    pipeline = Pipeline(pack, _RestingPack(pack, SMALLEST))
+    for tick in range(TICKS):
+        list(pipeline.feed(_frame(tick * pack.dt_s)))
+
+
+def _frame(time_s: float) -> Frames:
+    can_id = np.zeros(1, np.uint32)
+    return Frames(np.array([time_s]), can_id, can_id > 0, np.array([8], np.uint8), np.zeros((1, 8), np.uint8))

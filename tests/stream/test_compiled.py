@@ -47,13 +47,13 @@ SOURCES = {
 # Each start of the program is a fork, which spares importing Numba again.
 STARTS = """
 import os, pathlib, sys
-import stream.compiled
+import stream.jit.quick
 for name, old, new in {edits}:
     path = pathlib.Path(name)
     path.write_text(path.read_text().replace(old, new))
     if not os.fork():
         from outer import total
-        print(total(), "cached" if total.stats.cache_hits else "compiled", flush=True)
+        print(total(), "cached" if total.dispatcher.stats.cache_hits else "compiled", flush=True)
         os._exit(0)
     os.wait()
 """

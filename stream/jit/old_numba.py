@@ -4,6 +4,7 @@ Numba 0.62 is the last with a wheel for Intel Macs, so it has to keep working.
 """
 
 from enum import IntEnum
+from functools import cache
 from typing import Any
 
 from numba.core import errors, types
@@ -14,6 +15,7 @@ class _Probe(IntEnum):
     FIRST = 0
 
 
+@cache
 def allow_enum_indices() -> None:
     """Do nothing where Numba allows them already."""
     index_type = arraydecl.get_array_index_type

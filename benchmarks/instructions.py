@@ -2,7 +2,7 @@
 
     python -m benchmarks.instructions [--estimator NAME] [--cells 140] [--frames-hz 1000]
 
-It needs Linux and Valgrind. The count does not depend on the machine's speed or load. It covers every thread
+It needs Linux and Valgrind. The count hardly depends on the machine's speed or load. It covers every thread
 of the service: reading slcan, the ticks, MQTT, InfluxDB, the journal's lines, the state and the recorder.
 With the default options, it exits 1 above MOST_INSTRUCTIONS.
 
@@ -32,12 +32,13 @@ from stream.bus.decoder import FrameDecoder
 from stream.bus.live import LiveBus, import_can_without_mf4, open_bus
 from stream.config.pack import Pack, load_pack
 
-MOST_INSTRUCTIONS = 250e6  # in a live second
+MOST_INSTRUCTIONS = 185e6  # in a live second: a tenth above the figure in the manual
 SETTLING_S = 12.0  # the start, the first connections and the first ticks are left out
 COUNTED_S = 10.0  # whole periods of the forecasts, the saves and the journal's lines
 READS_IN_TURN = 20  # the slcan receiver reads every 5 ms
 TURN_S = 0.1
 PAUSE_S = 0.5  # real time for the workers, after each turn under Valgrind
+SLOWED_BUDGET_S = 1000.0  # so that the service does not shed work under Valgrind
 MARK = "getloadavg"  # Valgrind writes its count when this C function is called, which nothing else does
 # The Pi's side is assumed. Its Cortex-A72 can issue three instructions in a cycle, but an interpreter that
 # wakes with cold caches gets far fewer. ARM is taken to need as many instructions as x86.
@@ -64,6 +65,7 @@ class SteppedBus(LiveBus):
 
     def stop(self) -> None:
         self._texts = iter(())
+        self._stack.close()
 
     def take(self) -> Frames:
         now_s = self._turn_s()
@@ -106,6 +108,7 @@ def serve(folder: Path, estimator: str, counted: bool) -> None:
     pack = load_pack(folder / "pack.toml", {"estimator": estimator})
     with (folder / "journal").open("w") as journal:
         service = Service(pack, journal, computer, lambda *given: SteppedBus(*given, portions()))
+        service._budget.budget_s = SLOWED_BUDGET_S
         steady_interpreter()
         asyncio.run(service.run())
     status = service.status
@@ -127,7 +130,7 @@ def measure(folder: Path, options: argparse.Namespace) -> float:
     service = [sys.executable, "-m", "benchmarks.instructions", f"--estimator={options.estimator}"]
     service.append(f"--serve={folder}")
     valgrind = ["valgrind", "--quiet", "--tool=callgrind", "--instr-atstart=no", f"--dump-before={MARK}"]
-    valgrind.append(f"--callgrind-out-file={folder}/count")
+    valgrind += [f"--callgrind-out-file={folder}/count", "--sim-hints=lax-ioctls"]
     source = Path(__file__).parents[1]
     with Mosquitto(folder / "broker") as broker, InfluxDB(folder / "database") as database:
         write_loaded_car(folder, options.cells, broker.url, database.url)

@@ -38,6 +38,7 @@ def replay(
     from replay.run.console import parse_start, replay_and_tell
     from replay.run.runner import Options
     from stream.config.pack import load_pack
+    from stream.jit.helpers import HELPERS
 
     overrides = options.overrides(
         estimator=estimator,
@@ -52,4 +53,6 @@ def replay(
         web=options.checked_web(web, paced=speed is not None),
     )
     chosen = Options(speed=speed, start_s=parse_start(start), csv=csv, baseline=baseline)
-    replay_and_tell(logs, load_pack(pack, overrides), out, chosen)
+    loaded = load_pack(pack, overrides)
+    HELPERS.expect(loaded)
+    replay_and_tell(logs, loaded, out, chosen)

@@ -1,29 +1,15 @@
 """Locks between processes. The system releases them when their process ends, however it ends."""
 
 import os
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from stream.locks import lock
+
 TURN_WAIT_S = 5.0  # a turn is a few renames, so a longer holder is some other program
 POLL_S = 0.01
-
-if sys.platform == "win32":
-    import msvcrt
-
-    def _lock(descriptor: int) -> None:
-        try:
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        except PermissionError as error:
-            raise BlockingIOError from error
-
-else:
-    import fcntl
-
-    def _lock(descriptor: int) -> None:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 @contextmanager
@@ -31,7 +17,7 @@ def holding(path: Path) -> Iterator[None]:
     """Make a lock file and hold it. On a file system without locks, only make it."""
     with path.open("wb") as file:
         with suppress(OSError):
-            _lock(file.fileno())
+            lock(file.fileno())
         yield
 
 
@@ -39,7 +25,7 @@ def is_held(path: Path) -> bool:
     """Whether a lock file is held. Where that cannot be told, the answer is yes."""
     try:
         with path.open("r+b") as file:
-            _lock(file.fileno())
+            lock(file.fileno())
     except FileNotFoundError:
         return False
     except OSError:
@@ -56,7 +42,7 @@ def taking_turns(folder: Path) -> Iterator[None]:
             stack.callback(os.close, descriptor)
             for _ in range(round(TURN_WAIT_S / POLL_S)):
                 with suppress(BlockingIOError):
-                    _lock(descriptor)
+                    lock(descriptor)
                     break
                 time.sleep(POLL_S)
         yield

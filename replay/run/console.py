@@ -19,6 +19,7 @@ from stream.config.pack import Pack
 from stream.errors import InputError, PacklensError
 from stream.learning.declaring import Statements
 from stream.names import printable
+from stream.progress import progress_bar
 from stream.run_time import format_run_time
 
 LISTED_RUNS = 15  # more would scroll the verdict off the terminal
@@ -171,12 +172,6 @@ def _showing_progress(name: str, pack: Pack, options: Options) -> Iterator[Optio
             from stream.sinks.terminal.view import TerminalView
 
             options = replace(options, on_tick=stack.enter_context(TerminalView(pack)).show)
-        elif sys.stderr.isatty():
-            from rich.console import Console
-            from rich.markup import escape
-            from rich.progress import Progress
-
-            bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True))
-            task = bar.add_task(escape(printable(name)), total=1.0)
-            options = replace(options, on_progress=lambda share: bar.update(task, completed=share))
+        else:
+            options = replace(options, on_progress=stack.enter_context(progress_bar(name)))
         yield options

@@ -1,6 +1,8 @@
 """Simulated cycles that change their kind of load at random, spliced from the tuning cycles' power."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +15,6 @@ from stream.models import circuit as model
 
 PIECE_S = (100, 700)  # the range of a piece's length
 LONGEST_S = 30_000
-AMBIENT_C = 25.0
 HEAT_J_PER_K = 60.0
 COOLING_W_PER_K = 0.15
 # The Panasonic's cycles draw this share of the Samsung's power, by their peaks on US06.
@@ -50,6 +51,19 @@ class CircuitCells:
         return np.full(1, ohm)
 
 
+class SimulatedCell(NamedTuple):
+    name: str  # of its cell file
+    model: Callable[[Pack, Spread], Cells]
+    ambient_c: int
+
+
+SIMULATED_CELLS = {
+    "the simulator's Samsung at 25 °C": SimulatedCell("samsung-30t", DiffusionCells, 25),
+    "the Samsung's circuit at 0 °C": SimulatedCell("samsung-30t", CircuitCells, 0),
+    "the Panasonic's circuit at 25 °C": SimulatedCell("panasonic-18650pf", CircuitCells, 25),
+}
+
+
 def power_profiles_w(data: Path) -> list[Array]:
     """Each of the Samsung's tuning cycles at 25 °C, with a value for each second."""
     cell = CELLS["samsung-30t"]
@@ -61,32 +75,30 @@ def power_profiles_w(data: Path) -> list[Array]:
     ]
 
 
-def mixed_cycle(cell: str, profiles_w: list[Array], seed: int) -> Trial:
-    """From full to cut-off, at 1 Hz. The Samsung is the simulator's cell; the Panasonic, its circuit."""
+def mixed_cycle(cell: SimulatedCell, profiles_w: list[Array], seed: int) -> Trial:
+    """From full to cut-off, at 1 Hz."""
     rng = np.random.default_rng([seed, 19])
     pieces = []
     while sum(map(len, pieces)) < LONGEST_S:
         profile = profiles_w[rng.integers(len(profiles_w))]
         pieces.append(np.roll(profile, -rng.integers(len(profile)))[: rng.integers(*PIECE_S)])
-    pack = single_cell_pack(cell)
+    pack = single_cell_pack(cell.name)
     spread = Spread(np.ones(1), np.ones(1), np.full(1, 0.99))
-    cells: Cells = DiffusionCells(pack, spread) if cell == "samsung-30t" else CircuitCells(pack, spread)
-    temperature_c = np.full(1, AMBIENT_C)
+    cells = cell.model(pack, spread)
+    temperature_c = np.full(1, float(cell.ambient_c))
     current_a = 0.0
     voltage_v = cells.step(0.0, temperature_c, 1.0)[0].item()
     rows = []
-    for power_w in np.concatenate([np.zeros(10), *pieces]) * POWER_SHARES[cell]:
+    for power_w in np.concatenate([np.zeros(10), *pieces]) * POWER_SHARES[cell.name]:
         ohm = cells.resistance_ohm(temperature_c).item()
         unloaded_v = voltage_v + ohm * current_a
         current_a = (unloaded_v - max(unloaded_v**2 - 4.0 * ohm * power_w, 0.0) ** 0.5) / (2.0 * ohm)
         current_a = max(current_a, min((unloaded_v - pack.cell.voltage_max_v) / ohm, 0.0))
         voltages_v, heat_w = cells.step(current_a, temperature_c, 1.0)
         voltage_v = voltages_v.item()
-        temperature_c += (heat_w - COOLING_W_PER_K * (temperature_c - AMBIENT_C)) / HEAT_J_PER_K
+        temperature_c += (heat_w - COOLING_W_PER_K * (temperature_c - cell.ambient_c)) / HEAT_J_PER_K
         rows.append((current_a, voltage_v, temperature_c.item(), cells.soc.item()))
         if voltage_v <= pack.cell.voltage_min_v:
             break
-    time_s = np.arange(float(len(rows)))
-    return Trial(
-        cell, f"mix {seed}", round(AMBIENT_C), "key-on", time_s, *np.array(rows).T, pack.cell.capacity_ah
-    )
+    columns = (np.arange(float(len(rows))), *np.array(rows).T)
+    return Trial(cell.name, f"mix {seed}", cell.ambient_c, "key-on", *columns, pack.cell.capacity_ah)

@@ -1,6 +1,8 @@
 """The work that is done every few seconds: the forecasts and the comparison of cells.
 
 Its updates fall on fixed ticks of the run, so the results do not depend on where the blocks are cut.
+An update takes two ticks, to keep each short: first the energy left, and then all that follows from it.
+After a start or a gap it takes one, so that no answer is missing.
 """
 
 from math import inf, isfinite
@@ -52,6 +54,13 @@ class Comparison(Record):
     sensors_sound: bool = False
 
 
+class SecondHalf(Record):
+    """Of the last update."""
+
+    is_due: bool = False
+    observed_s: float = 0.0  # the time that it adds to the alarms' timers
+
+
 class SlowLoop:
     """Owns the memory of both loops, and updates the slow answers."""
 
@@ -76,9 +85,11 @@ class SlowLoop:
             **self.laps.state,
             "finish": new_records(Finish),
             "comparison": new_records(Comparison),
+            "second_half": new_records(SecondHalf),
         }
         self.finish = view(Finish, self.state["finish"])
         self.comparison = view(Comparison, self.state["comparison"])
+        self._second_half = view(SecondHalf, self.state["second_half"])
         self.counted = view(Counted, self.memory.checkpoint.counted)
         self._learned = SavedFields(
             {
@@ -103,29 +114,24 @@ class SlowLoop:
             self._learned.save()
             self.counted.slow_loop_saved = True
         run = self.run
-        memory = self.memory
-        dt_s = self.bounds.dt_s
-        elapsed_s = (run.totals.ticks - run.interval.start_tick) * dt_s
-        if ticks.gap_s[t] > 0.0:
-            self.comparison.start_tick = run.totals.ticks
-            self.comparison.start_driven_s = run.load.driven_s
+        interval = run.interval
+        second = self._second_half
         now = CellEstimates(self.circuit, estimates, t, soc, ticks.temperature_c[t], run.shared.heat)
-        load_estimates(self.circuit, now, memory.cells, memory.mean_cell, run.shared, memory.branch_a)
-        self._update_heat_budget(now, elapsed_s)
-
-        # While the intervals are still growing, the estimates move too fast for the forecast to be smoothed.
-        steady = run.interval.length_ticks == self._longest_ticks
-        usable_ah = self.energy.update(now, elapsed_s if steady else inf)
-        if ticks.gap_s[t] == inf and run.load.pause_s >= SWITCHED_OFF_S and run.load.driven_s > UNDER_WAY_S:
-            self.finish.switched_off = True
+        if not (second.is_due and interval.length_ticks):
+            # While the intervals are still growing, estimates move too fast for a forecast to be smoothed.
+            steady = interval.length_ticks == self._longest_ticks
+            self._forecast_energy(now, ticks.gap_s[t], steady)
+            self._begin_interval()
+            if steady:
+                second.is_due = True
+                interval.due_tick = interval.start_tick + 1
+                return
+        second.is_due = False
+        interval.due_tick = interval.start_tick + interval.length_ticks
         self._forecast_race()
-
-        # The first update after a start or a gap adds no time to the alarms' timers.
-        observed_s = min(elapsed_s, run.interval.length_ticks * dt_s)
-        check_forecasts(self.bounds, run.row, self.finish.finished, run.pack_alarms, observed_s)
+        check_forecasts(self.bounds, run.row, self.finish.finished, run.pack_alarms, second.observed_s)
         if self.layout.cells > 1:
-            self._compare_cells(now, usable_ah, ticks.flags[t], ticks.latest_voltage_v[t], observed_s)
-        self._begin_interval()
+            self._compare_cells(now, ticks.flags[t], ticks.latest_voltage_v[t], second.observed_s)
 
     def take_back(self, true_charge_ah: float) -> None:
         """Return to the latest confirmed tick, and count what really flowed since. NaN if that is unknown."""
@@ -150,6 +156,22 @@ class SlowLoop:
         else:
             count_lost_current(run.totals, LOST_C_RATE * self.circuit.capacity_ah, span_s)
         forget_recent_current(memory)
+
+    def _forecast_energy(self, now: CellEstimates, gap_s: float, steady: bool) -> None:
+        run = self.run
+        memory = self.memory
+        dt_s = self.bounds.dt_s
+        elapsed_s = (run.totals.ticks - run.interval.start_tick) * dt_s
+        if gap_s > 0.0:
+            self.comparison.start_tick = run.totals.ticks
+            self.comparison.start_driven_s = run.load.driven_s
+        if gap_s == inf and run.load.pause_s >= SWITCHED_OFF_S and run.load.driven_s > UNDER_WAY_S:
+            self.finish.switched_off = True
+        load_estimates(self.circuit, now, memory.cells, memory.mean_cell, run.shared, memory.branch_a)
+        self._update_heat_budget(now, elapsed_s)
+        self.energy.update(now, elapsed_s if steady else inf)
+        # The first update after a start or a gap adds no time to the alarms' timers.
+        self._second_half.observed_s = min(elapsed_s, run.interval.length_ticks * dt_s)
 
     def _forecast_race(self) -> None:
         bounds = self.bounds
@@ -182,12 +204,7 @@ class SlowLoop:
         budget.heat_j_per_k = self.bounds.heat_j_per_k / max(self.thermal.heating_gain, 1.0)
 
     def _compare_cells(
-        self,
-        now: CellEstimates,
-        usable_ah: Array,
-        sensor_flags: Integers,
-        voltage_v: Array,
-        observed_s: float,
+        self, now: CellEstimates, sensor_flags: Integers, voltage_v: Array, observed_s: float
     ) -> None:
         run = self.run
         findings = self.findings
@@ -201,7 +218,8 @@ class SlowLoop:
         comparison.sensors_sound = int(sound.sum()) >= FEWEST_CELLS
         resting = not run.load.driven_s or run.load.pause_s >= STOP_S
         findings.withdraw(sensor_flags & Flag.VOLTAGE_FAULT.value != 0)
-        findings.update(now, usable_ah, trusted, np.where(sound & resting, voltage_v, np.nan), observed_s)
+        rested_v = np.where(sound & resting, voltage_v, np.nan)
+        findings.update(now, self.energy.usable_ah, trusted, rested_v, observed_s)
         flags = self.memory.cell_flags
         flags[:] = flags & ~FINDING_FLAGS | findings.flags
 
@@ -223,6 +241,5 @@ class SlowLoop:
         shortest_ticks = max(round(FIRST_INTERVAL_S / self.bounds.dt_s), 1)
         interval.length_ticks = min(max(2 * interval.length_ticks, shortest_ticks), self._longest_ticks)
         interval.start_tick = self.run.totals.ticks
-        interval.due_tick = interval.start_tick + interval.length_ticks
         interval.heat_j = 0.0
         interval.car_stopped = False

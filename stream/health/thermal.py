@@ -2,7 +2,8 @@
 
     dT/dt = a q - b (T - T0) - c
 
-q is the mean cell's heat over its nominal heat capacity, and T0 is the first reading.
+q is the mean cell's heat over its nominal heat capacity, and T0 is the first reading, or any lower
+one while the car stands: the air is no warmer than that.
 a corrects for the true heat capacity and for the hottest cell's share of the heat.
 b is the cooling. c is the extra cooling of a pack that started above the air's temperature.
 A Kalman filter estimates (T, a, b, c). It is linear, because the cooling term uses the measured T.
@@ -13,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream.blocks import Array, State
+from stream.blocks import State
 from stream.models.circuit import Value
 from stream.records import by_name
 
@@ -68,14 +69,17 @@ class Thermal:
         return max(self._estimate.heating_gain, 0.0)
 
     @property
+    def cooling_per_s(self) -> float:
+        return max(self._estimate.cooling_per_s, LEAST_COOLING_PER_S)
+
+    @property
     def cooling_k_s(self) -> float:
-        estimate = self._estimate
-        above_k = estimate.temperature_c - self._first_c.item()
-        return max(estimate.cooling_per_s, LEAST_COOLING_PER_S) * above_k + estimate.cooling_offset_k_s
+        above_k = self.temperature_c - self._first_c.item()
+        return self.cooling_per_s * above_k + self._estimate.cooling_offset_k_s
 
     def update(self, measured_c: float, heating_k_s: float, driving: bool, dt_s: float) -> None:
         """One step of the filter. A standing car is cooled differently, so nothing is learned from it."""
-        if np.isnan(self._first_c.item()):
+        if np.isnan(self._first_c.item()) or (not driving and measured_c < self._first_c.item()):
             self._first_c[:] = measured_c
         transition = np.eye(len(self._vector))
         transition[_T] = _sensitivity(heating_k_s, measured_c - self._first_c.item(), dt_s)
@@ -93,19 +97,10 @@ class Thermal:
         """How much warmer the sensor will be after driving on for this long."""
         return (self.heating_gain * heating_k_s - self.cooling_k_s) * self._effective_s(after_s)
 
-    def added_rise_k(self, heating_k_s: Array, step_s: Array) -> Array:
-        """What this extra heating, held through each step in turn, adds to `rise_k` by the step's end."""
-        kept = np.exp(-max(self._estimate.cooling_per_s, LEAST_COOLING_PER_S) * step_s)
-        gained_k = self.heating_gain * heating_k_s * self._effective_s(step_s)
-        rises_k = [0.0]
-        for share, step_k in zip(kept.tolist(), gained_k.tolist(), strict=True):
-            rises_k.append(share * rises_k[-1] + step_k)
-        return np.array(rises_k[1:])
-
     def time_until_s(self, heating_k_s: float, temperature_c: float) -> float:
         """The inverse of `rise_k`. It is infinite if the sensor levels off below that temperature."""
         rate_k_s = self.heating_gain * heating_k_s - self.cooling_k_s
-        per_s = max(self._estimate.cooling_per_s, LEAST_COOLING_PER_S)
+        per_s = self.cooling_per_s
         spare_k = max(temperature_c - self.temperature_c, 0.0)
         return -log1p(-per_s * spare_k / rate_k_s) / per_s if rate_k_s > per_s * spare_k else inf
 
@@ -129,7 +124,7 @@ class Thermal:
 
     def _effective_s(self, after_s: Value) -> Value:
         """The time in which the present rate, held constant, would give the same change."""
-        per_s = max(self._estimate.cooling_per_s, LEAST_COOLING_PER_S)
+        per_s = self.cooling_per_s
         return (1.0 - np.exp(-per_s * after_s)) / per_s
 
 

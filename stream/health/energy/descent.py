@@ -1,118 +1,140 @@
 """The limiting cell's way down to empty: its steps, how warm it is at each, and the voltages there."""
 
-from math import ceil, isfinite
+from math import ceil, exp, isfinite, sqrt
 from typing import NamedTuple
 
-import numpy as np
-
 from stream.blocks import Array
+from stream.compiled import lean_kernel
 from stream.health.bounds import Bounds
 from stream.health.cell_model import Cell
 from stream.health.energy.loads import Loads
-from stream.health.energy.voltages import LoadedModel
+from stream.health.energy.voltages import Step, cut_off_chance, under_load
 from stream.health.load import PEAK_SPAN_SOC
 from stream.health.thermal import Thermal
-from stream.records import Records, view
+from stream.models.circuit import Circuit, advance_heat, core_temperature, relax
+from stream.records import Records
 
 STEP_SOC = PEAK_SPAN_SOC  # so that the cell meets one peak in each step
-HIGHEST_SOC = 1.1  # bounds the number of steps when an estimate is wild
-LOWEST_STEP = -5  # the steps go this far below empty, where a cut-off below the OCV curve's end lies
+MOST_STEPS = 115  # bounds the work when an estimate is wild
+LOWEST_SOC = -0.05  # the steps go this far below empty, where a cut-off below the OCV curve's end lies
 ROUNDING_STEPS = 1e-6  # an SOC this close above an edge adds no step
 OFFSET_FADE_SOC = 0.1  # the present model error fades by 1/e over this: it says little of a lower SOC
-MOST_HEAT_GROWTH = 4.0  # as a factor; beyond it, the cell is past cut-off anyway
-KEPT_HEAT_GROWTH = 0.5  # the warming lowers the resistance, which takes back the rest; tuned on cold cycles
-TINY_V = 1e-9  # avoids dividing by zero
+MOST_COOLING_K = 30.0  # a cooling rate that was learned in minutes cannot be followed for hours
+KNEE_SOC = 0.25  # below this, a cell's resistance only grows as it empties
 
 
-class Limiting(NamedTuple):
-    """The cell that will reach cut-off first."""
+class Warming(NamedTuple):
+    """The sensors' rise r under the mean cell's heat q: dr/dt = k_per_j q - cooling_k_s - r / tau_s."""
 
-    record: Records  # (1,) Cell
-    offset_v: float  # how far its readings lie above its model
-    core_rise_k: float  # above its sensor
-
-
-class Descent(NamedTuple):
-    """Each array has one value for each step, at its middle."""
-
-    start_soc: float
-    soc: Array
-    size_soc: Array  # the first step is a partial one
-    rise_k: Array  # the forecast warming
-    usual_v: Array  # the mean cell's, under the mean load
-    delivered_v: Array  # the mean cell's, less the run's losses
-    at_cut_off_v: Array  # the mean cell's, when the limiting cell is at cut-off
-    rested_v: Array  # the limiting cell's, like all that follow
-    headroom_v: Array  # how far it may sag
-    steady_sag_v: Array  # under the mean load
+    k_per_j: float
+    cooling_k_s: float
+    tau_s: float
+    spare_k: float  # the rise ends at the temperature limit, where the car would have to stop
 
 
-class Descender:
-    def __init__(
-        self, model: LoadedModel, bounds: Bounds, thermal: Thermal, mean_cell: Records, middle_v: float
-    ) -> None:
-        self._model = model
-        self._bounds = bounds
-        self._thermal = thermal
-        self._mean_cell = mean_cell
-        self._mean = view(Cell, mean_cell)
-        self._middle_v = middle_v
+class Start(NamedTuple):
+    """What the descent needs of the present, beside the cells."""
 
-    def descend(self, limiting: Limiting, loads: Loads) -> Descent:
-        min_v = self._bounds.min_v
-        capacity_ah = limiting.record["capacity_ah"].item()
-        edges = _edges(limiting.record["soc"].item())
-        size_soc = edges[:-1] - edges[1:]
-        soc = edges[1:] + 0.5 * size_soc
-        mean_soc = self._mean.soc - (edges[0] - soc) * capacity_ah / self._mean.capacity_ah
-        rise_k = self._warming_k(mean_soc, size_soc * capacity_ah, limiting.core_rise_k, loads)
-        mean_rested_v, usual_v, loss_v = self._mean_voltages(mean_soc, rise_k, loads)
-        own = self._model.evaluate(limiting.record, soc, rise_k, loads.steady_w, usual_v, usual_v)
-        offset_share = np.exp((soc - edges[0]) / OFFSET_FADE_SOC)
-        return Descent(
-            start_soc=edges[0],
-            soc=soc,
-            size_soc=size_soc,
-            rise_k=rise_k,
-            usual_v=usual_v,
-            delivered_v=np.maximum(mean_rested_v - loss_v + offset_share * self._mean.level_v, min_v),
-            at_cut_off_v=min_v + np.maximum(mean_rested_v - own["rested_v"], 0.0),
-            rested_v=own["rested_v"],
-            headroom_v=own["rested_v"] + offset_share * limiting.offset_v - min_v,
-            steady_sag_v=own["sag_v"],
-        )
-
-    def _mean_voltages(self, soc: Array, rise_k: Array, loads: Loads) -> tuple[Array, Array, Array]:
-        """The mean cell at rest and under the mean load, and what the run's losses take from its voltage."""
-        mean = (self._mean_cell, soc, rise_k)
-        steady = self._model.evaluate(*mean, loads.steady_w, self._middle_v, self._middle_v)
-        usual_v = np.maximum(steady["rested_v"] - steady["sag_v"], self._bounds.min_v)
-        loss_v = self._model.evaluate(*mean, loads.equal_loss_w, usual_v, usual_v)["sag_v"]
-        return steady["rested_v"], usual_v, loss_v
-
-    def _warming_k(self, mean_soc: Array, step_ah: Array, core_rise_k: float, loads: Loads) -> Array:
-        """The cells' forecast rise. It ends at their temperature limit, where the car would have to stop.
-
-        The same power makes more heat near empty, where the current and the resistance are higher.
-        """
-        thermal = self._thermal
-        if not isfinite(thermal.temperature_c):
-            return np.zeros(len(step_ah))
-        spare_k = max(self._bounds.temperature_c - thermal.temperature_c, 0.0)
-        heating_k_s = loads.heat_w / self._bounds.heat_j_per_k
-        step_s = 3600.0 * step_ah * self._middle_v / loads.steady_w[0]
-        steady_rise_k = np.minimum(thermal.rise_k(heating_k_s, step_s.cumsum() - 0.5 * step_s), spare_k)
-        _, usual_v, loss_v = self._mean_voltages(mean_soc, steady_rise_k, loads)
-        lost_share = np.maximum(loss_v, TINY_V) / usual_v
-        growth = np.minimum(lost_share / lost_share[0], MOST_HEAT_GROWTH)
-        more_k_s = KEPT_HEAT_GROWTH * (growth - 1.0) * heating_k_s
-        rise_k = steady_rise_k + thermal.added_rise_k(more_k_s, step_s)
-        return np.minimum(rise_k, spare_k) + core_rise_k * ((usual_v[0] / usual_v) ** 2 - 1.0)
+    min_v: float  # the cut-off
+    usual_v: float  # a first guess of the mean cell's voltage
+    offset_v: float  # how far the limiting cell's readings lie above its model
+    heat: float  # see `circuit.advance_heat`
+    branch_a: Array  # (B,)
 
 
-def _edges(soc: float) -> Array:
+def expected_warming(thermal: Thermal, bounds: Bounds) -> Warming:
+    if not isfinite(thermal.temperature_c):
+        return Warming(k_per_j=0.0, cooling_k_s=0.0, tau_s=1.0, spare_k=0.0)
+    return Warming(
+        k_per_j=thermal.heating_gain / bounds.heat_j_per_k,
+        cooling_k_s=thermal.cooling_k_s,
+        tau_s=1.0 / thermal.cooling_per_s,
+        spare_k=max(bounds.temperature_c - thermal.temperature_c, 0.0),
+    )
+
+
+def count_steps(soc: float) -> int:
     """The steps lie on a fixed grid, so that the forecast does not jitter as the SOC moves along it."""
-    top = max(ceil(min(soc, HIGHEST_SOC) / STEP_SOC - ROUNDING_STEPS), LOWEST_STEP + 1)
-    edges = STEP_SOC * np.arange(top, LOWEST_STEP - 1, -1.0)
-    edges[0] = max(soc, edges[1])
-    return edges
+    return min(max(ceil((soc - LOWEST_SOC) / STEP_SOC - ROUNDING_STEPS), 1), MOST_STEPS)
+
+
+@lean_kernel
+def descend(
+    circuit: Circuit,
+    cell: Cell,
+    mean: Cell,
+    start: Start,
+    warming: Warming,
+    loads: Loads,
+    steps: Records,
+    branch_a: Array,
+) -> tuple[int, float]:
+    """Fill in each `Step`, and its row of `branch_a`, until the mean load alone takes `cell` to cut-off.
+
+    Return the number of those steps, and the energy that the mean cell would give without peaks.
+    """
+    ceiling = loads.ceiling
+    steady_w = loads.steady_w[0]
+    rms_w = sqrt(loads.equal_loss_w[0] * steady_w)
+    usual_v = start.usual_v
+    heat = start.heat
+    top_soc = cell.soc
+    elapsed_s = 0.0
+    sensor_rise_k = 0.0
+    deepest_v = 0.0
+    given_wh = 0.0
+    steady_wh = 0.0
+    steady_survival = 1.0
+    for n in range(len(steps)):
+        step: Step = steps[n]
+        step.size_soc = max(top_soc - LOWEST_SOC - STEP_SOC * (len(steps) - 1 - n), 0.0)
+        soc = top_soc - 0.5 * step.size_soc
+        top_soc -= step.size_soc
+        size_ah = step.size_soc * cell.capacity_ah
+        step.drawn_ah = (cell.soc - soc) * cell.capacity_ah
+        offset_share = exp((soc - cell.soc) / OFFSET_FADE_SOC)
+
+        # A past peak met the slow branches before they had filled, so they are followed from the present.
+        step_s = 3600.0 * size_ah * usual_v / steady_w
+        for k in range(len(circuit.tau_s)):
+            after_s = elapsed_s + 0.5 * step_s
+            branch_a[n, k] = relax(start.branch_a[k], steady_w / usual_v, circuit.tau_s[k], after_s)
+        elapsed_s += step_s
+        heat = advance_heat(heat, rms_w / usual_v / circuit.capacity_ah, mean.core_c + sensor_rise_k, step_s)
+        step.rise_k = core_temperature(sensor_rise_k, heat, circuit.core_k)
+        step.rise_k -= core_temperature(0.0, start.heat, circuit.core_k)
+
+        # The mean cell gives the energy, and makes the heat.
+        step.usual_v = usual_v
+        slow_a = branch_a[n]
+        mean_v, loss_v = under_load(circuit, mean, step, slow_a, ceiling, loads.equal_loss_w, 1.0, usual_v)
+        _, mean_sag_v = under_load(circuit, mean, step, slow_a, ceiling, loads.steady_w, 1.0, usual_v)
+        level_v = offset_share * mean.level_v
+        usual_v = max(mean_v + level_v - loss_v, start.min_v)
+        step.usual_v = usual_v
+        step.until_wh = given_wh + 0.5 * size_ah * usual_v
+        given_wh += size_ah * usual_v
+        heat_w = steady_w * min(loss_v / usual_v, 1.0)
+        settled_k = (warming.k_per_j * heat_w - warming.cooling_k_s) * warming.tau_s
+        sensor_rise_k = relax(sensor_rise_k, settled_k, warming.tau_s, step_s)
+        sensor_rise_k = min(max(sensor_rise_k, -MOST_COOLING_K), warming.spare_k)
+
+        # The limiting cell ends the run.
+        rested_v, steady_sag_v = under_load(
+            circuit, cell, step, slow_a, ceiling, loads.steady_w, 1.0, usual_v
+        )
+        step.at_cut_off_v = start.min_v + max(mean_v - rested_v, 0.0)
+        step.headroom_v = rested_v + offset_share * start.offset_v - start.min_v
+        _, sag_v = under_load(circuit, cell, step, slow_a, ceiling, loads.envelope_w, 1.0, step.at_cut_off_v)
+        # A cell file has no data below the SOC at which its tests stopped, and its resistance may fall there.
+        deepest_v = max(deepest_v, sag_v) if soc < KNEE_SOC else sag_v
+        step.sag_gain = deepest_v / sag_v if sag_v > 0.0 else 1.0
+        step.in_peak_v = rested_v - deepest_v
+
+        steady_step_wh = size_ah * max(mean_v + level_v - mean_sag_v, start.min_v)
+        steady_wh += 0.5 * steady_survival * steady_step_wh
+        steady_survival *= 1.0 - cut_off_chance(step, step.sag_gain * steady_sag_v)
+        steady_wh += 0.5 * steady_survival * steady_step_wh
+        if steady_survival == 0.0:
+            return n + 1, steady_wh
+    return len(steps), steady_wh

@@ -3,9 +3,7 @@
 An estimator books a local error of the OCV curve as resistance, which would not last to cut-off.
 """
 
-from math import exp
-
-import numpy as np
+from math import exp, isnan
 
 from stream.blocks import Array
 from stream.health.cell_model import Cell
@@ -25,9 +23,9 @@ class UsualResistance(Record):
     last_soc: float = UNKNOWN  # the run's `charge_ah` at the last forecast, over the capacity
 
 
-def use_usual_resistance(usual: UsualResistance, mean: Cell, drawn_soc: float, *copies: Records) -> None:
+def use_usual_resistance(usual: UsualResistance, mean: Cell, drawn_soc: float, copies: Records) -> None:
     """Add the mean cell's present resistance to the sums, and move these copies of cells to their average."""
-    moved_soc = np.fmax(abs(drawn_soc - usual.last_soc), 0.0)
+    moved_soc = 0.0 if isnan(usual.last_soc) else abs(drawn_soc - usual.last_soc)
     usual.last_soc = drawn_soc
     decay = exp(-moved_soc / RESISTANCE_MEMORY_SOC)
     usual.weight_soc = decay * usual.weight_soc + moved_soc
@@ -35,11 +33,10 @@ def use_usual_resistance(usual: UsualResistance, mean: Cell, drawn_soc: float, *
         present = getattr(mean, name)
         total = decay * getattr(usual, name) + moved_soc * present
         setattr(usual, name, total)
-        for cells in copies:
-            cells[name] += (total - usual.weight_soc * present) / (usual.weight_soc + PRESENT_WEIGHT_SOC)
+        copies[name] += (total - usual.weight_soc * present) / (usual.weight_soc + PRESENT_WEIGHT_SOC)
 
 
-def temper_scale(cells: Records, file_short_ohm: Array | float) -> None:
+def temper_scale(cells: Records, file_short_ohm: Array) -> None:
     """Move the slow branches towards the cell file's. The resistance over 0.3 s stays as estimated."""
     change = (1.0 - KEPT_SCALE) * (cells["scale"] - 1.0)
     cells["scale"] -= change

@@ -1,73 +1,81 @@
-"""The chance that the run ends in each step of the descent."""
+"""Where the run ends: the distribution of that point over a set of scenarios.
 
-from typing import NamedTuple
+In each scenario the recent peaks return in their own order, since hard laps come in runs. The scenarios
+differ in the peak that comes first, in how much harder the peaks are, and in the model's error of the sag.
+So the spread is wide where the stopping point depends on these: in the cold, and with a high cut-off.
+"""
+
+from math import exp, sqrt
+from statistics import NormalDist
 
 import numpy as np
 
-from stream.blocks import Array, Integers
-from stream.health.energy.descent import STEP_SOC, Descent
+from stream.blocks import Array
+from stream.compiled import lean_kernel
+from stream.health.cell_model import Cell
+from stream.health.energy.descent import STEP_SOC
 from stream.health.energy.loads import Loads
-from stream.health.energy.voltages import LoadedModel
+from stream.health.energy.voltages import Step, cut_off_chance, under_load
+from stream.models.circuit import Circuit
 from stream.records import Records
 
-CUT_OFF_BLUR_V = 0.03  # for the model's error: a peak that comes this near to cut-off may reach it
-KNEE_SOC = 0.25  # below this, a cell's resistance only grows as it empties
+SCENARIOS = 32
+LATEST_ONE_IN = 6  # one scenario in so many keeps to the latest peaks, like a car that has changed its pace
+LATEST_PEAKS = 6  # about two laps
+SAG_STD = 0.05  # of the log of the model's sag, for its error and that of the forecast temperature
+DRIFT_SOC = 0.05  # a scenario departs from the present by 1 - 1/e of its way over this
+LEAST_SURVIVAL = 1e-9  # a scenario has ended below this, which allows for rounding
+
+# A lattice of normal quantiles covers the scenarios more evenly than random draws would.
+_QUANTILES = np.array([NormalDist().inv_cdf((n + 0.5) / SCENARIOS) for n in range(SCENARIOS)])
+HARDNESS_SIGMAS = _QUANTILES[(13 * np.arange(SCENARIOS) + 5) % SCENARIOS]
+SAG_SIGMAS = _QUANTILES[(7 * np.arange(SCENARIOS) + 11) % SCENARIOS]
+MOST_SIGMAS = float(_QUANTILES[-1])
 
 
-class Stops(NamedTuple):
-    """One value for each step."""
+@lean_kernel
+def find_stop(
+    circuit: Circuit, cell: Cell, loads: Loads, steps: Records, branch_a: Array
+) -> tuple[float, float, float]:
+    """The mean and standard deviation of the mean cell's energy until cut-off, and the mean charge."""
+    ceiling = loads.ceiling
+    last = len(steps) - 1
 
-    chance: Array  # with the run's peaks
-    steady_chance: Array  # under its mean load alone
-    peak_sag_v: Array  # under the envelope of the peaks
+    # Skip the steps that even the worst scenario survives.
+    first = 0
+    hardest = exp(MOST_SIGMAS * loads.hardness_std)
+    while first < last:
+        step: Step = steps[first]
+        _, sag_v = under_load(
+            circuit, cell, step, branch_a[first], ceiling, loads.envelope_w, hardest, step.at_cut_off_v
+        )
+        if cut_off_chance(step, exp(MOST_SIGMAS * SAG_STD) * step.sag_gain * sag_v) > 0.0:
+            break
+        first += 1
 
-
-def find_stops(model: LoadedModel, cell: Records, descent: Descent, loads: Loads) -> Stops:
-    soc = descent.soc
-    envelope = model.evaluate(
-        cell, soc, descent.rise_k, loads.envelope_w, descent.at_cut_off_v, descent.usual_v
-    )
-    peak_sag_v = _never_easing(envelope["sag_v"], soc)
-
-    steady_hazard = _cut_off_chance(_never_easing(descent.steady_sag_v, soc) - descent.headroom_v)
-    steady_hazard[-1] = 1.0  # so that the chances add up to 1
-
-    # Single peaks matter only from where their envelope nears cut-off, until the mean load alone reaches it.
-    first = int((_cut_off_chance(peak_sag_v - descent.headroom_v) + steady_hazard > 0.0).argmax())
-    steps = np.arange(first, int((steady_hazard == 1.0).argmax()) + 1)
-    hazard = np.repeat(steady_hazard[:, None], len(loads.peaks_w), axis=1)
-    hazard[steps] = np.maximum(hazard[steps], _peak_hazard(model, cell, descent, loads.peaks_w, steps))
-    return Stops(_first_stop(hazard).mean(axis=1), _first_stop(steady_hazard), peak_sag_v)
-
-
-def _peak_hazard(
-    model: LoadedModel, cell: Records, descent: Descent, peaks_w: Array, steps: Integers
-) -> Array:
-    """(steps, peaks) the chance of cut-off in each of these steps, for each peak that may come first."""
-    count = len(peaks_w)
-    at = np.repeat(steps, count)
-    points = model.evaluate(
-        cell, descent.soc[at], descent.rise_k[at], peaks_w, descent.at_cut_off_v[at], descent.usual_v[at]
-    )
-    sag_v = _never_easing(points["sag_v"].reshape(-1, count), descent.soc[steps])
-    # Hard laps come in runs. So the peaks return in their own order.
-    order = (steps[:, None] + np.arange(count)) % count
-    below_cut_off_v = np.take_along_axis(sag_v, order, axis=1) - descent.headroom_v[steps, None]
-    return _cut_off_chance(below_cut_off_v) * np.minimum(descent.size_soc[steps, None] / STEP_SOC, 1.0)
-
-
-def _never_easing(sag_v: Array, soc: Array) -> Array:
-    """A cell file has no data below the SOC at which its tests stopped, and its resistance may fall there."""
-    above_knee = int((soc >= KNEE_SOC).sum())
-    return np.concatenate([sag_v[:above_knee], np.maximum.accumulate(sag_v[above_knee:])])
-
-
-def _cut_off_chance(below_cut_off_v: Array) -> Array:
-    return np.minimum(np.maximum(0.5 + below_cut_off_v * (0.5 / CUT_OFF_BLUR_V), 0.0), 1.0)
-
-
-def _first_stop(hazard: Array) -> Array:
-    """The chance that the run ends in each step. `hazard` is that chance once the step has been reached."""
-    stops = hazard.copy()
-    stops[1:] *= (1.0 - hazard[:-1]).cumprod(axis=0)
-    return stops
+    mean_wh = 0.0
+    mean_square_wh2 = 0.0
+    mean_ah = 0.0
+    for scenario in range(SCENARIOS):
+        peaks = len(loads.peaks_w)
+        if scenario % LATEST_ONE_IN == LATEST_ONE_IN // 2:
+            peaks = min(peaks, LATEST_PEAKS)
+        survival = 1.0
+        for n in range(first, last + 1):
+            step = steps[n]
+            drift = 1.0 - exp(-step.drawn_ah / (DRIFT_SOC * cell.capacity_ah))
+            hardness = exp(drift * HARDNESS_SIGMAS[scenario] * loads.hardness_std)
+            peak_w = loads.peaks_w[(scenario * peaks // SCENARIOS + n) % peaks - peaks]
+            _, sag_v = under_load(
+                circuit, cell, step, branch_a[n], ceiling, peak_w, hardness, step.at_cut_off_v
+            )
+            sag_v *= exp(drift * SAG_SIGMAS[scenario] * SAG_STD) * step.sag_gain
+            hazard = 1.0 if n == last else cut_off_chance(step, sag_v) * min(step.size_soc / STEP_SOC, 1.0)
+            chance = survival * hazard / SCENARIOS
+            mean_wh += chance * step.until_wh
+            mean_square_wh2 += chance * step.until_wh * step.until_wh
+            mean_ah += chance * step.drawn_ah
+            survival *= 1.0 - hazard
+            if survival < LEAST_SURVIVAL:
+                break
+    return mean_wh, sqrt(max(mean_square_wh2 - mean_wh * mean_wh, 0.0)), mean_ah

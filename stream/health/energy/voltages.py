@@ -1,81 +1,61 @@
-"""The cell model under an expected load, for many SOCs, many cells or many loads at once."""
-
-import numpy as np
+"""The cell model under an expected load, at one step of the way down to empty."""
 
 from stream.blocks import Array
-from stream.compiled import lean_kernel
+from stream.compiled import equation
 from stream.health.cell_model import Cell, cell_voltage
+from stream.health.energy.loads import Ceiling
 from stream.models.circuit import Circuit
-from stream.records import Record, Records, dtype_of, new_records
+from stream.records import Record
 
 FAST_BRANCH_S = 10.0  # a faster branch sees the sagged voltage of a peak, a slower one the usual voltage
+SLOW_BRANCH_S = 100.0  # a slower branch follows the mean load, and no single peak
 DISCHARGED_HYSTERESIS = -1.0  # the state after a long discharge
+CUT_OFF_BLUR_V = 0.03  # for the model's error: a load that comes this near to cut-off may reach it
 
 
-class Point(Record):
-    """One evaluation of the cell model. The last two fields are its results."""
+class Step(Record):
+    """One step of the descent, at its middle."""
 
-    soc: float
-    rise_k: float  # above the cell's present temperature
-    loaded_v: float  # the mean cell's voltage under this load, which converts power to current
-    usual_v: float  # the same under the mean load, for the slow branches
-    rested_v: float
-    sag_v: float
+    drawn_ah: float  # from now
+    size_soc: float  # the first step is a partial one
+    until_wh: float  # what the mean cell has given by then
+    rise_k: float  # of the cores, from now
+    usual_v: float  # the mean cell's, less the run's losses
+    at_cut_off_v: float  # the mean cell's, when the limiting cell is at cut-off
+    headroom_v: float  # how far the limiting cell may sag
+    in_peak_v: float  # the limiting cell's, under the envelope of the peaks
+    sag_gain: float  # 1, or more where the cell file's resistance falls towards empty
 
 
-@lean_kernel
-def _evaluate_points(
+@equation
+def under_load(
     circuit: Circuit,
-    cells: Records,
-    points: Records,
-    power_w: Array,
-    ceiling_a: float,
-    scratch: Records,
+    cell: Cell,
+    step: Step,
     branch_a: Array,
-) -> None:
-    """Fill in each `Point`. The rows of `cells` and `power_w` are used in turn, over and over."""
-    for j in range(len(points)):
-        point: Point = points[j]
-        load_w = power_w[j % len(power_w)]
-        scratch[0] = cells[j % len(cells)]
-        cell: Cell = scratch[0]
-        cell.soc = point.soc
-        cell.core_c += point.rise_k
-        for k in range(len(branch_a)):
-            branch_v = point.loaded_v if circuit.tau_s[k] < FAST_BRANCH_S else point.usual_v
-            branch_a[k] = min(load_w[1 + k] / branch_v, ceiling_a)
-        current_a = min(load_w[0] / point.loaded_v, ceiling_a)
-        point.rested_v, point.sag_v = cell_voltage(
-            circuit, cell, 0.0, DISCHARGED_HYSTERESIS, current_a, branch_a
-        )
+    ceiling: Ceiling,
+    load_w: Array,
+    hardness: float,
+    loaded_v: float,
+) -> tuple[float, float]:
+    """The cell's rested voltage at this step, and how far `hardness` times this load pulls it down.
+
+    `loaded_v` is the mean cell's voltage under the load, which converts power to current.
+    `branch_a` holds the slow branches' currents at this step. The others are overwritten.
+    """
+    for k in range(len(branch_a)):
+        if circuit.tau_s[k] < SLOW_BRANCH_S:
+            branch_v = loaded_v if circuit.tau_s[k] < FAST_BRANCH_S else step.usual_v
+            branch_a[k] = min(min(hardness * load_w[1 + k], ceiling.power_w) / branch_v, ceiling.current_a)
+    current_a = min(min(hardness * load_w[0], ceiling.power_w) / loaded_v, ceiling.current_a)
+    present_c = cell.core_c
+    cell.core_c += step.rise_k
+    voltages_v = cell_voltage(circuit, cell, step.drawn_ah, DISCHARGED_HYSTERESIS, current_a, branch_a)
+    cell.core_c = present_c
+    return voltages_v
 
 
-class LoadedModel:
-    """The circuit in a car that draws no more than `ceiling_a`."""
-
-    def __init__(self, circuit: Circuit) -> None:
-        self.circuit = circuit
-        self.ceiling_a = np.inf
-        self._scratch_cell = new_records(Cell)
-        self._branch_a = np.zeros(len(circuit.tau_s))
-
-    def evaluate(
-        self,
-        cells: Records,
-        soc: Array | float,
-        rise_k: Array | float,
-        power_w: Array,
-        loaded_v: Array | float,
-        usual_v: Array | float,
-    ) -> Records:
-        """A `Point` for each SOC, cell or load, whichever there are many of."""
-        power_w = power_w.reshape(-1, power_w.shape[-1])
-        points = np.empty(max(np.size(soc), len(cells), len(power_w)), dtype_of(Point))
-        points["soc"] = soc
-        points["rise_k"] = rise_k
-        points["loaded_v"] = loaded_v
-        points["usual_v"] = usual_v
-        _evaluate_points(
-            self.circuit, cells, points, power_w, self.ceiling_a, self._scratch_cell, self._branch_a
-        )
-        return points
+@equation
+def cut_off_chance(step: Step, sag_v: float) -> float:
+    """That the limiting cell reaches cut-off, if its model sags this far."""
+    return min(max(0.5 + (sag_v - step.headroom_v) * (0.5 / CUT_OFF_BLUR_V), 0.0), 1.0)

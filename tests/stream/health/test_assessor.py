@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from stream.blocks import Estimates
@@ -107,6 +107,7 @@ def test_a_representative_cell_stands_for_the_whole_series():
 
 
 @settings(max_examples=8)
+@example(list(range(250, 262)))  # around an update of the slow loop, which takes two ticks
 @given(st.lists(st.integers(1, 1499), min_size=1, max_size=8, unique=True))
 def test_neither_block_cuts_nor_a_stored_state_change_anything(cuts):
     ticks, estimates = eventful_run()

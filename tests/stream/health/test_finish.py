@@ -38,6 +38,35 @@ def test_energy_left_ends_where_the_peaks_take_the_weakest_cell_to_cut_off():
     assert (np.abs(error_kwh) < 2 * answer["energy_left_std_kwh"][rows]).all()
 
 
+def laps_at(*stints):
+    """The power of 20 s laps, each with one 3 s peak. A stint is (laps, watts in the peak)."""
+    return np.concatenate([np.tile([peak_w] * 30 + [10.0] * 170, laps) for laps, peak_w in stints])
+
+
+@pytest.mark.parametrize(
+    "stints",
+    [[(20, 60.0), (18, 25.0), (90, 25.0)], [(12, 60.0), (26, 25.0), (90, 60.0)]],
+    ids=["stays gentle", "turns hard again"],
+)
+def test_once_the_peaks_have_changed_the_interval_covers_either_kind(stints):
+    current_a = at_power(laps_at(*stints))
+    ticks, estimates = run_of(current_a, [0.95])
+    end = int(np.argmax(ticks.voltage_v < 3.0))
+    now = 38 * 200
+    answer = assessor_for(1).step(rows_of(ticks, slice(now)), rows_of(estimates, slice(now))).pack
+    left_kwh = (ticks.voltage_v[:, 0] * current_a)[now:end].sum() / 36e6
+    assert abs(answer["energy_left_kwh"][-1] - left_kwh) < 2 * answer["energy_left_std_kwh"][-1]
+
+
+def test_the_energy_left_and_the_forecasts_that_follow_from_it_are_renewed_in_different_ticks():
+    answer = assessor_for(race={"duration_s": 600}).step(*run_of([6.0] * 900, [0.9] * CELLS)).pack
+    energy, finish = (
+        np.flatnonzero(np.diff(answer[name][600:])) for name in ("energy_left_std_kwh", "finish_margin_kwh")
+    )
+    assert np.diff(energy).tolist() == [100, 100]
+    assert finish.tolist() == (energy + 1).tolist()
+
+
 @pytest.mark.parametrize("race", [{"distance_km": 6}, {"duration_s": 780, "stop_s": 180}])
 def test_the_forecast_is_right_and_the_driver_change_does_not_move_it(race):
     assessor = assessor_for(speed=True, race=race)
@@ -81,6 +110,15 @@ def test_too_fast_a_pace_is_called_and_the_target_power_would_just_arrive():
         answer.pack["energy_left_kwh"][-1], rel=0.01
     )
     assert assessor.summary()["verdict"][0].startswith("The car will not finish")
+
+
+def test_a_pack_that_cooled_before_the_start_is_still_forecast_to_level_off():
+    time_s = np.arange(2400.0) - 1800
+    cooling_c = 5 + 25 * np.exp(-(time_s + 1800) / 300)
+    temperature_c = np.where(time_s < 0, cooling_c, 5 + 20 * (1 - np.exp(-time_s / 400)))
+    run = run_of(13.0 * (time_s >= 0), [1.0] * CELLS, temperature_c=temperature_c, capacity_ah=30.0, dt_s=1.0)
+    answer = assessor_for(race={"duration_s": 1500, "stop_s": 0}, rate_hz=1).step(*run).pack
+    assert answer["temperature_forecast_c"][-1] == pytest.approx(5 + 20 * (1 - np.exp(-1500 / 400)), abs=2)
 
 
 def test_the_temperature_forecast_learns_the_cooling_and_warns_before_the_limit():

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from benchmarks.answers.energy import energy_errors
+from benchmarks.answers.energy import Forecasts, forecast_energy
 from benchmarks.answers.measured import cycles_at_25, endurance_errors, voltage_errors_v
 from benchmarks.answers.simulated import EXPECTED, collect, faulty_race, is_named, race
+from benchmarks.protocol import CELLS, read_cycle
 from replay.run.source import open_run
 from replay.simulate.demo import demo_pack
 from replay.simulate.endurance import Scenario
@@ -41,14 +42,29 @@ def test_the_measured_voltage_is_predicted_ten_seconds_ahead(data):
 
 def test_energy_left_is_within_four_percent_on_the_measured_cycles_that_repeat(data):
     for trial in cycles_at_25(data, "panasonic-18650pf", scoring=False):
-        error, _ = energy_errors(trial)
-        assert np.abs(error).max() < 0.04, trial.cycle
+        assert np.abs(forecast_energy(trial).error).max() < 0.04, trial.cycle
 
 
 def test_energy_left_is_bounded_and_inside_its_interval_on_a_measured_cycle_whose_load_changes(data):
-    error, std = energy_errors(next(cycles_at_25(data, "panasonic-18650pf", scoring=True)))
-    assert np.abs(error).max() < 0.085  # the cycle ends more gently than it began: see docs/answers.md
-    assert np.mean(np.abs(error) <= 2 * std) >= 0.95  # what two standard deviations promise
+    run = forecast_energy(next(cycles_at_25(data, "panasonic-18650pf", scoring=True)))
+    assert np.abs(run.error).max() < 0.085  # the cycle ends more gently than it began: see docs/answers.md
+    assert np.mean(run.miss == 0.0) >= 0.95  # what two standard deviations promise
+
+
+def test_energy_left_is_inside_its_interval_on_a_measured_cell_in_frost(data):
+    cell = CELLS["panasonic-18650pf"]
+    run = forecast_energy(read_cycle(cell, data / "cells" / cell.name / "n10C" / "US06.mat"))
+    assert run.reached
+    assert np.mean(run.miss == 0.0) >= 0.95
+
+
+def test_a_right_forecast_scores_no_bias_on_tests_that_end_before_cut_off():
+    ones = np.ones(100_000)
+    end = np.random.default_rng(0).normal(0.5, 0.1, len(ones))
+    run = Forecasts(0.5 * ones, 0.1 * ones, np.minimum(end, 0.45), 0.45 * ones, reached=False)
+    assert run.error.mean() == pytest.approx(0.0, abs=0.001)
+    assert run._replace(mean=0.55 * ones).interval_score > run.interval_score
+    assert run._replace(mean=0.45 * ones).interval_score > run.interval_score
 
 
 def test_a_real_endurances_total_energy_is_forecast(data):

@@ -12,7 +12,6 @@ Python code reads the same memory through `view(Arrival, signals, n)`.
 Only vectors and matrices of linear algebra, and arrays sized by the pack, stay plain arrays.
 """
 
-import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import EnumMeta
@@ -23,6 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stream.blocks import Array, State
+from stream.compiled import RUNS_AS_PYTHON
 
 Records: TypeAlias = NDArray[Any]  # a structured array of one Record class
 UNKNOWN = float("nan")
@@ -49,7 +49,7 @@ def floats(*shape: int, default: float = 0.0) -> Any:
 @cache
 def dtype_of(kind: type) -> np.dtype[Any]:
     fields: list[tuple[Any, ...]] = []
-    for name, hint in get_type_hints(kind).items():
+    for name, hint in _hints(kind).items():
         if isinstance(array := getattr(kind, name, None), _Floats):
             fields.append((name, np.float64, array.shape))
         elif _is_record(hint):
@@ -58,7 +58,7 @@ def dtype_of(kind: type) -> np.dtype[Any]:
             fields.append((name, np.int64 if isinstance(hint, EnumMeta) else hint))
     dtype = np.dtype(fields, align=True)
     # A kernel that runs as Python, for debugging, needs NumPy's own attribute access.
-    return np.dtype((np.record, dtype)) if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0" else dtype
+    return np.dtype((np.record, dtype)) if RUNS_AS_PYTHON else dtype
 
 
 def new_records(kind: type, shape: int | tuple[int, ...] = 1) -> Records:
@@ -71,7 +71,7 @@ def new_records(kind: type, shape: int | tuple[int, ...] = 1) -> Records:
 @cache
 def _default_record(kind: type) -> Records:
     records = np.zeros(1, dtype_of(kind))
-    for name, hint in get_type_hints(kind).items():
+    for name, hint in _hints(kind).items():
         default = new_records(hint)[0] if _is_record(hint) else getattr(kind, name, 0)
         records[name] = default.default if isinstance(default, _Floats) else default
     return records
@@ -112,6 +112,11 @@ def flatten(state: Mapping[str, NDArray[Any]]) -> State:
     return flat
 
 
+@cache
+def _hints(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind)
+
+
 def _is_record(hint: Any) -> bool:
     return isinstance(hint, type) and issubclass(hint, Record)
 
@@ -119,7 +124,7 @@ def _is_record(hint: Any) -> bool:
 @cache
 def _view_class(kind: type) -> type:
     """NumPy's own attribute access to a record is twenty times slower than these properties."""
-    hints = get_type_hints(kind)
+    hints = _hints(kind)
     scalars = [name for name in hints if not (dtype_of(kind)[name].shape or _is_record(hints[name]))]
 
     def initialise(self: Any, one: Records) -> None:

@@ -4,12 +4,20 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from stream.config.pack import load_pack
+from stream.jit.helpers import HELPERS
 from tests.support.needs import missing
 from tests.support.servers import InfluxDB, Mosquitto
 
 os.environ.setdefault("PYBAMM_DISABLE_TELEMETRY", "true")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart():
+    """While one worker compiles a kernel, the others wait for it. A helper then uses their cores."""
+    if os.environ.get("PYTEST_XDIST_WORKER") == "gw0":
+        HELPERS.expect(load_pack("demo"))
 
 
 @pytest.fixture(scope="session")

@@ -10,6 +10,7 @@ from stream.config.pack import Pack
 from stream.pipeline import Pipeline
 
 TICKS = 25  # enough to reach the kernels that run only every second or two
+REHEARSED_TICKS = 5  # enough to reach the large ones
 SMALLEST = Layout(
     cells=2,
     quantities=frozenset({Quantity.CURRENT, Quantity.CELL_VOLTAGE, Quantity.TEMPERATURE}),
@@ -59,7 +60,7 @@ def warm_up(pack: Pack, decoder: FrameDecoder) -> None:
 def rehearse(pack: Pack) -> None:
     """The same for two cells, which is little enough to run as Python. It needs no DBC."""
     pipeline = Pipeline(pack, _RestingPack(pack, SMALLEST))
-    for tick in range(TICKS):
+    for tick in range(REHEARSED_TICKS):
         list(pipeline.feed(_frame(tick * pack.dt_s)))
 
 

@@ -14,6 +14,7 @@ import pytest
 import packlens
 from replay.simulate.demo import write_demo
 from replay.simulate.endurance import Scenario
+from stream.jit.waiting import NOTICE
 from tests.support.made_up import packlens as command
 from tests.support.needs import program
 
@@ -70,17 +71,11 @@ def test_a_wheel_and_a_git_url_install_every_file_and_run_the_demo_elsewhere(tmp
     elsewhere.mkdir()
     path = os.pathsep.join([str(tmp_path / "from-wheel"), sysconfig.get_path("purelib")])
     script = tmp_path / "from-wheel" / "bin" / "packlens"
-    said = run(
-        sys.executable,
-        "-S",
-        script,
-        "demo",
-        "--out",
-        "out",
-        cwd=elsewhere,
-        env=os.environ | {"PYTHONPATH": path},
-    )
-    assert "simulated" in said
+    env = os.environ | {"PYTHONPATH": path, "NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
+    first = [sys.executable, "-S", script, "demo", "--out", "out"]
+    done = subprocess.run(first, cwd=elsewhere, env=env, capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr) == (0, NOTICE + "\n")
+    assert "simulated" in done.stdout
     assert json.loads((elsewhere / "out" / "summary.json").read_text())["finish"]["outlook"] == "finished"
 
 

@@ -35,6 +35,10 @@ def replay(
     web: options.WebOption = None,
 ) -> None:
     """Replay logs into tables, events and a report."""
+    from replay.run.heap import keep_freed_memory
+
+    keep_freed_memory()
+
     from replay.run.console import parse_start, replay_and_tell
     from replay.run.runner import Options
     from stream.config.pack import load_pack

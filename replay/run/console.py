@@ -13,7 +13,6 @@ from replay.card.archives import is_archive
 from replay.report import story
 from replay.report.run import local_time
 from replay.run.activity import PARKED
-from replay.run.heap import keep_freed_memory
 from replay.run.runner import DEFAULT_FOLDER, Options, replay
 from stream.config.pack import Pack
 from stream.errors import InputError, PacklensError
@@ -44,7 +43,6 @@ def replay_and_tell(logs: Sequence[Path], pack: Pack, out: Path | None, options:
 def replay_with_progress(
     logs: Sequence[Path], pack: Pack, out: Path | None, options: Options
 ) -> dict[str, Any]:
-    keep_freed_memory()
     with _showing_progress(logs[0].name, pack, options) as shown:
         return replay(logs, pack, out, shown)
 
@@ -137,7 +135,6 @@ def _replay_folder(folder: Path, pack: Pack, out: Path, options: Options) -> Non
     from replay.card.console import describe_folder
     from replay.card.folder import replay_folder
 
-    keep_freed_memory()
     if options.speed:
         done = replay_folder(folder, pack, out, options, lambda given: _showing_progress("", pack, given))
     else:

@@ -7,15 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from replay.logs.base import FrameLog, TableLog
-from replay.logs.blocks import Block, LoggedFrames
+from replay.logs.blocks import LoggedFrames
 from replay.logs.buses import refuse_shared_identifiers
 from replay.logs.mistimed import MistimedFilter
 from replay.logs.registry import open_pack_log
+from replay.run.batches import Batch, Decoded, batches
 from replay.run.copies import ReadingsDigest, blocks_of, find_copies
 from replay.run.output_size import OutputForecast
 from replay.run.plausibility import Plausibility
 from replay.run.threads import ahead
-from stream.blocks import Quantity, Readings, Results, Ticks
+from stream.blocks import Quantity, Results, Ticks
 from stream.bus.decoder import FrameDecoder
 from stream.bus.table import TableDecoder
 from stream.config.pack import Pack
@@ -126,37 +127,38 @@ class Run:
             continues = number > 0 and start is not None and start.follows == self.logs[number - 1].path.name
             if start is not None and not continues:
                 self._restore(start, log.path)
-            for block, readings, progress in self._blocks(log, decoder):
+            for batch in self._batches(log, decoder):
                 if self.pipeline.frames == 0:
-                    self._place(log, block, start)
-                if warning := forecast.warning(block.time_s, (number + progress) / len(self.logs)):
-                    self._notes.append(warning)
-                    if self.on_warning:
-                        self.on_warning(warning)
-                plausibility.add_block(block, decoder)
-                yield from self.pipeline.feed_decoded(block.time_s, readings)
+                    self._place(log, float(batch.time_s[0]), start)
+                for block, progress in batch.parts:
+                    if warning := forecast.warning(block.time_s, (number + progress) / len(self.logs)):
+                        self._notes.append(warning)
+                        if self.on_warning:
+                            self.on_warning(warning)
+                    plausibility.add_block(block, decoder)
+                yield from self.pipeline.feed_decoded(batch.time_s, batch.readings)
         yield from self.pipeline.finish()
 
     def ticks(self) -> Iterator[Ticks]:
         """Sample the run, and estimate nothing. It raises the same errors as `results`."""
         sampler = self.pipeline.sampler
         for log, decoder in self._parts():
-            for block, readings, _ in self._blocks(log, decoder):
-                self.pipeline.frames += len(block)
-                yield from sampler.feed(block.time_s, readings)
+            for batch in self._batches(log, decoder):
+                self.pipeline.frames += len(batch.time_s)
+                yield from sampler.feed(batch.time_s, batch.readings)
         yield from sampler.finish()
         self._check_signals()
 
-    def _blocks(self, log: FrameLog | TableLog, decoder: Any) -> Iterator[tuple[Block, Readings, float]]:
-        """Read and decode a log in another thread. Each block comes with the share of it that is read."""
+    def _batches(self, log: FrameLog | TableLog, decoder: Any) -> Iterator[Batch]:
+        """Read and decode a log in another thread."""
 
-        def read() -> Iterator[tuple[Block, Readings, float]]:
+        def read() -> Iterator[Decoded]:
             for block in self._mistimed(blocks_of(log, decoder)):
                 if isinstance(log, FrameLog) and isinstance(block, LoggedFrames):
                     refuse_shared_identifiers(log, block, decoder.can_ids)
-                yield block, decoder.decode(block), log.progress
+                yield Decoded(block, decoder.decode(block), log.progress)
 
-        return ahead(read())
+        return ahead(batches(read()))
 
     def _parts(self) -> Iterator[tuple[FrameLog | TableLog, Any]]:
         """Give each log with its decoder. A table without times goes on where the one before it ended."""
@@ -198,11 +200,11 @@ class Run:
         self._notes.append(f"{path.name}: {kept}")
         return ""
 
-    def _place(self, log: FrameLog | TableLog, first: Block, start: PartStart | None) -> None:
+    def _place(self, log: FrameLog | TableLog, first_s: float, start: PartStart | None) -> None:
         timeline = self.pipeline.sampler.timeline
         self.first_s = timeline.now_s
         if log.dated or start is not None:
-            zero_s = timeline.offset_s if timeline.started else float(first.time_s[0]) - timeline.now_s
+            zero_s = timeline.offset_s if timeline.started else first_s - timeline.now_s
             self.start_s = zero_s + (start.clock_correction_s if start else 0.0)
 
     def _check_signals(self) -> None:

@@ -44,13 +44,15 @@ class BackgroundJobs:
         self._pool = ThreadPoolExecutor(1, "writer")
         self._pending: deque[Future[None]] = deque()
 
-    def submit(self, job: Callable[..., None], *arguments: Any) -> None:
+    def submit(self, job: Callable[..., None], *arguments: Any) -> Future[None]:
         if len(self._pending) >= DEPTH:
             self._pending.popleft().result()
         self._pending.append(self._pool.submit(job, *arguments))
+        return self._pending[-1]
 
-    def wait(self) -> None:
-        while self._pending:
+    def wait(self, last: Future[None] | None = None) -> None:
+        """Wait for all jobs, or for those up to this one."""
+        while self._pending and (last is None or last in self._pending):
             self._pending.popleft().result()
 
     def close(self) -> None:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,6 +56,7 @@ class RunWriter:
         self._setup = setup
         self._report = RunReport(setup.layout.cells)
         self._sensor_changes = SensorChanges()
+        self._added: Future[None] | None = None
 
     def __enter__(self) -> Self:
         folder = self._folder
@@ -80,13 +82,14 @@ class RunWriter:
 
     def add(self, results: Results) -> None:
         with writing_to(self._folder):
-            self._jobs.submit(self._write_rows, results)
+            self._added = self._jobs.submit(self._add, results)
         self._write_events(results.events)
-        self._report.add(results)
 
     def add_events(self, events: Sequence[Event]) -> None:
         self._write_events(events)
-        self._report.add_events(events)
+        if events:
+            self._wait_for_blocks()
+            self._report.add_events(events)
 
     def end_tables(self) -> None:
         with writing_to(self._folder):
@@ -94,6 +97,7 @@ class RunWriter:
 
     def finish(self, summary: Mapping[str, Any], events: Sequence[Event], ledger: Ledger) -> None:
         folder = self._folder
+        self._wait_for_blocks()
         self._report.write(folder / "report.html", summary, events, self._setup.script)
         with writing_to(folder):
             evidence_file.write_evidence(folder / evidence_file.NAME, ledger, self._setup.pack)
@@ -106,7 +110,14 @@ class RunWriter:
         with writing_to(self._folder):
             self._event_file.writelines(json.dumps(plain(vars(event))) + "\n" for event in events)
 
-    def _write_rows(self, results: Results) -> None:
+    def _wait_for_blocks(self) -> None:
+        """Until the report has them all."""
+        if self._added is not None:
+            with writing_to(self._folder):
+                self._jobs.wait(self._added)
+
+    def _add(self, results: Results) -> None:
+        self._report.add(results)
         self._cells.add(cell_rows(results))
         self._pack.add(pack_rows(results))
         temperature_c = results.ticks.sensor_temperature_c

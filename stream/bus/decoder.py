@@ -57,7 +57,7 @@ class TapDecoder:
                 Readings(out.row[:count], out.quantity[:count], out.channel[:count], out.value[:count])
             )
             if row == len(keys):
-                return parts[0] if len(parts) == 1 else _join(parts)
+                return parts[0] if len(parts) == 1 else join_readings(parts)
 
 
 class FrameDecoder(TapDecoder):
@@ -136,7 +136,7 @@ def _as_kernel_bytes(array: Bytes) -> Bytes:
     return array if array.flags.carray and array.dtype == np.uint8 else np.array(array, np.uint8, order="C")
 
 
-def _join(parts: Sequence[Readings]) -> Readings:
+def join_readings(parts: Sequence[Readings]) -> Readings:
     return Readings(
         row=np.concatenate([part.row for part in parts]),
         quantity=np.concatenate([part.quantity for part in parts]),

@@ -12,6 +12,7 @@ from stream.headings import split_heading
 
 _PLACEHOLDER = re.compile(r"\{\s*(cell|sensor|module)\s*\}", re.IGNORECASE)
 _PIECES = re.compile(r"(\{[^{}]*\}|\*+)")
+_PUNCTUATION = re.compile(r"[\W_]+")
 _MAX_WILDCARDS = 3  # more would let a pattern take very long to fail
 _WILDCARD_CHARS = 80  # the most that one wildcard matches, for the same reason
 _NEAR_MESSAGE = 0.8  # difflib's similarity at which a message's name is taken as mistyped
@@ -30,7 +31,7 @@ class Match(NamedTuple):
 @lru_cache(maxsize=2**17)
 def fold(name: str) -> str:
     """Reduce a name to what survives a change of case, spacing or punctuation."""
-    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+    return _PUNCTUATION.sub("_", name.casefold()).strip("_")
 
 
 def natural_order(name: str) -> list[tuple[int, str]]:
@@ -45,7 +46,9 @@ def has_placeholder(pattern: str) -> bool:
 def search(pattern: str, signals: Sequence[Signal]) -> list[Match]:
     """Match exactly if anything does, and otherwise whatever the case, spacing and punctuation."""
     pattern = pattern.strip()
-    if exact := [Match(0, 0, s) for s in signals if pattern in (s.name, s.full_name, s.short_name)]:
+    # Forming every signal's full name is slow, and only a column's can lack the signal's own.
+    near = [s for s in signals if s.name in pattern or s.column is not None or s.short_name == pattern]
+    if exact := [Match(0, 0, s) for s in near if pattern in (s.name, s.full_name, s.short_name)]:
         return exact
     if found := _scan(_compile(pattern, loose=True), signals, loose=True):
         strict = _scan(_compile(pattern, loose=False), [match.signal for match in found], loose=False)

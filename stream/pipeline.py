@@ -129,13 +129,13 @@ class Pipeline:
         The same run keeps its totals, and its `time_s` goes on. A new run keeps only what was learned.
         If the filter's own state could not be used, this returns a sentence that says what was.
         """
-        stored, reason = flatten(state), None
+        stored, reason = state, None
         if any(key.startswith(("estimator.", "learned.", "assessor.")) for key in stored):
             self.estimator, reason = carried_estimator(self.pack, self.layout.cells, self._basis, stored)
             if same_run:
                 load_fields(self.assessor.state, stage_of(stored, "assessor"))
-                self.stops.resume(stage_of(stored, "stops"))
-            self.sampler.resume(stage_of(stored, "sampler"), same_run, gap_s)
+                self.stops.resume(flatten(stage_of(stored, "stops")))
+            self.sampler.resume(flatten(stage_of(stored, "sampler")), same_run, gap_s)
             if not same_run:
                 self.estimator.begin_run()
         if baseline := stored_group(stored, "baseline", self.layout.cells):

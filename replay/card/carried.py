@@ -8,7 +8,6 @@ from stream.blocks import State
 from stream.config.pack import Pack
 from stream.learning.evidence import Evidence
 from stream.learning.ledger import Declaration, Ledger
-from stream.records import flatten
 from stream.storage.snapshot import Snapshot
 from stream.storage.state import StateStore
 
@@ -29,7 +28,7 @@ class MemoryStore(StateStore):
         return False
 
     def absorb(self, fingerprint: str, state: State, evidence: Sequence[Evidence] = ()) -> bool:
-        self.latest = Snapshot(flatten(state))
+        self.latest = Snapshot(state)
         self.add_records(evidence)
         return True
 

@@ -9,8 +9,10 @@ Beside the stages' own state, a snapshot holds three groups of arrays:
 
 import hashlib
 import json
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stream.blocks import State
 from stream.config.cell import CellFile
@@ -86,20 +88,33 @@ def changed_basis(basis: State, stored: State) -> str | None:
 
 def misfit(state: State, stored: State) -> str | None:
     """Say why `stored` is no state of this stage. A field that it lacks is no misfit: that has a default."""
-    fields = flatten(state)
-    if fields and not fields.keys() & stored.keys():
+    pairs = _paired_fields(state, stored)
+    if not pairs and flatten(state):
         return "the filter's own state is missing"
-    for key, values in fields.items():
-        if key in stored and stored[key].shape != values.shape:
-            return f"its {key} has the shape {stored[key].shape}, not {values.shape}"
+    for key, (values, kept) in pairs.items():
+        if kept.shape != values.shape:
+            return f"its {key} has the shape {kept.shape}, not {values.shape}"
     return None
 
 
 def load_fields(state: State, stored: State) -> None:
     """Copy each stored field into the field of its name. Any other field is left as it is."""
-    for key, values in flatten(state).items():
-        if key in stored and stored[key].shape == values.shape:
-            values[...] = stored[key]
+    for values, kept in _paired_fields(state, stored).values():
+        if kept.shape == values.shape:
+            values[...] = kept
+
+
+def _paired_fields(state: State, stored: State) -> dict[str, tuple[NDArray[Any], NDArray[Any]]]:
+    """The fields that both have, by name. Records that are alike in both stay whole, which is faster."""
+    alike = {
+        key: (values, kept)
+        for key, values in state.items()
+        if (kept := stored.get(key)) is not None and (kept.dtype, kept.shape) == (values.dtype, values.shape)
+    }
+    fields, others = (
+        flatten({key: values for key, values in each.items() if key not in alike}) for each in (state, stored)
+    )
+    return alike | {key: (values, others[key]) for key, values in fields.items() if key in others}
 
 
 def carried_estimator(pack: Pack, cells: int, basis: State, stored: State) -> tuple[Estimator, str | None]:
@@ -130,7 +145,7 @@ def _with_learned(pack: Pack, cells: int, stored: State) -> State:
     """Format 1 stored nothing in physical units. Under the same cell file, its filter gives them."""
     estimator = create_estimator(pack, cells)
     own = stage_of(stored, "estimator")
-    if not flatten(estimator.state).keys() & own.keys():
+    if not flatten(estimator.state).keys() & flatten(own).keys():
         return stored
     load_fields(estimator.state, own)
     return in_physical_units(estimator) | stored

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cache, partial
 from math import inf, isnan
 
 import numpy as np
@@ -53,6 +54,9 @@ class Evidence:
         self._known = known
         self.timing = view(Timing, memory.timing)
         self.settings = view(Settings, memory.settings)
+        # Each stop reads every slot, and making a view takes longer than that.
+        self._fault_in = cache(partial(view, CarFault, memory.faults))
+        self._change_in = cache(partial(view, StateChange, memory.changes))
 
     def marks(self) -> list[Mark]:
         """All that is remembered, in the order in which it was first read."""
@@ -134,7 +138,7 @@ class Evidence:
         blind = self.timing.blind
         used = np.flatnonzero(faults["last_s"] > NEVER)
         for slot in used[np.argsort(faults["number"][used])].tolist():
-            fault = view(CarFault, faults, slot)
+            fault = self._fault_in(slot)
             signal = self._layout.car_signals[fault.signal]
             name = fault_name(signal, fault)
             older = 0.0 <= fault.began.latest_s - blind.latest_s + self.settings.dt_s < FIRST_READINGS_S
@@ -156,7 +160,7 @@ class Evidence:
         count = self.timing.changes
         ended_s: dict[int, float] = {}  # by signal: when the change before this one, going back, was undone
         for number in reversed(range(max(count - len(changes), 0), count)):
-            change = view(StateChange, changes, number % len(changes))
+            change = self._change_in(number % len(changes))
             if change.signal == len(self._layout.car_signals):
                 continue
             signal = self._layout.car_signals[change.signal]

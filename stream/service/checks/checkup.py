@@ -74,7 +74,7 @@ def _about(subject: str, findings: Iterable[Finding]) -> Iterator[tuple[str, Fin
 
 def _check_pack(pack: Pack, decoder: FrameDecoder) -> Iterator[Finding]:
     settings = pack.settings
-    print(f"Checking {printable(str(pack.path))}. The first time, it also has to compile.\n", flush=True)
+    print(f"Checking {printable(str(pack.path))}.\n", flush=True)
     warm_up(pack, decoder)
     cells = f"{settings.series}s{settings.parallel}p of {pack.cell.name}"
     yield Finding("ok", f'"{settings.name}" is {cells}, and the {settings.estimator} estimator is compiled.')

@@ -165,8 +165,9 @@ class EnergyForecast:
         end_soc = now.soc.item(index) - end_ah / capacity_ah
         slope_v = slope_at_cut_off_v(steps, at, capacity_ah)
         each_v = np.empty(len(now.soc))
-        apply_last_peak(self._circuit, self._cells, loads, steps[at], self._branch_a[at], end_soc, each_v)
+        self.cut_off.limiting_index = apply_last_peak(
+            self._circuit, self._cells, loads, steps[at], self._branch_a[at], end_ah, end_soc, each_v
+        )
         # A cell that sags further than the limiting one at the same SOC stops at a higher SOC.
         stop_soc = np.maximum(end_soc + (each_v[index] - each_v) / slope_v, min(end_soc, 0.0))
         np.multiply(now.soc - stop_soc, now.capacity_ah, out=self.usable_ah)
-        self.cut_off.limiting_index = int(np.where(now.estimated, self.usable_ah, np.inf).argmin())

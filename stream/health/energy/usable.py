@@ -1,5 +1,7 @@
 """The charge that each cell can give before cut-off, found by applying the last peak to them all."""
 
+from math import inf
+
 from stream.blocks import Array
 from stream.compiled import lean_kernel
 from stream.health.cell_model import Cell
@@ -22,16 +24,32 @@ def slope_at_cut_off_v(steps: Records, at: int, capacity_ah: float) -> float:
 
 @lean_kernel
 def apply_last_peak(
-    circuit: Circuit, cells: Records, loads: Loads, step: Step, branch_a: Array, soc: float, voltage_v: Array
-) -> None:
-    """Fill `voltage_v` with each cell's voltage in the peaks of this step, were they all at one SOC.
+    circuit: Circuit,
+    cells: Records,
+    loads: Loads,
+    step: Step,
+    branch_a: Array,
+    end_ah: float,
+    end_soc: float,
+    equal_soc_v: Array,
+) -> int:
+    """Return the index of the cell that is lowest in this step's peaks, once `end_ah` has been drawn.
 
+    Fill `equal_soc_v` with each cell's voltage in them, were all at `end_soc`.
     The step's `drawn_ah` is overwritten.
     """
-    for i in range(len(voltage_v)):
+    ceiling = loads.ceiling
+    peak_w = loads.envelope_w
+    lowest = 0
+    lowest_v = inf
+    for i in range(len(equal_soc_v)):
         cell: Cell = cells[i]
-        step.drawn_ah = (cell.soc - soc) * cell.capacity_ah
-        rested_v, sag_v = under_load(
-            circuit, cell, step, branch_a, loads.ceiling, loads.envelope_w, 1.0, step.at_cut_off_v
-        )
-        voltage_v[i] = rested_v - sag_v
+        step.drawn_ah = end_ah
+        rested_v, sag_v = under_load(circuit, cell, step, branch_a, ceiling, peak_w, 1.0, step.at_cut_off_v)
+        if rested_v - sag_v < lowest_v:  # never true of a cell without an estimate, whose voltage is NaN
+            lowest = i
+            lowest_v = rested_v - sag_v
+        step.drawn_ah = (cell.soc - end_soc) * cell.capacity_ah
+        rested_v, sag_v = under_load(circuit, cell, step, branch_a, ceiling, peak_w, 1.0, step.at_cut_off_v)
+        equal_soc_v[i] = rested_v - sag_v
+    return lowest

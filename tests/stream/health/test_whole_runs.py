@@ -32,7 +32,11 @@ def test_simulated_faults_are_named_with_their_causes():
 def test_waterloos_three_lowest_cells_lead_the_weakest(data, log):
     folder = data / "cars" / "waterloo"
     run = open_run([folder / f"{log}.txt"], load_pack("waterloo", {"bus.dbc": str(folder / "2024CAR.dbc")}))
-    assert set(collect(run.pipeline, run.results()).summary["weakest_cells"][:3]) == {25, 31, 117}
+    summary = collect(run.pipeline, run.results()).summary
+    assert set(summary["weakest_cells"][:3]) == {25, 31, 117}
+    energy = summary["energy"]
+    assert energy["limiting_cell"] in {25, 31, 117}
+    assert energy["left_without_peaks_kwh"] < energy["soc_min"] * energy["nominal_kwh"]
 
 
 def test_the_measured_voltage_is_predicted_ten_seconds_ahead(data):

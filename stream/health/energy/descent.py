@@ -7,6 +7,7 @@ from stream.blocks import Array
 from stream.compiled import lean_kernel
 from stream.health.bounds import Bounds
 from stream.health.cell_model import Cell
+from stream.health.energy.cold import kept_warming
 from stream.health.energy.loads import Loads
 from stream.health.energy.voltages import Step, cut_off_chance, under_load
 from stream.health.load import PEAK_SPAN_SOC
@@ -45,9 +46,10 @@ class Start(NamedTuple):
 def expected_warming(thermal: Thermal, bounds: Bounds) -> Warming:
     if not isfinite(thermal.temperature_c):
         return Warming(k_per_j=0.0, cooling_k_s=0.0, tau_s=1.0, spare_k=0.0)
+    kept = kept_warming(thermal.temperature_c)
     return Warming(
-        k_per_j=thermal.heating_gain / bounds.heat_j_per_k,
-        cooling_k_s=thermal.cooling_k_s,
+        k_per_j=kept * thermal.heating_gain / bounds.heat_j_per_k,
+        cooling_k_s=kept * thermal.cooling_k_s,
         tau_s=1.0 / thermal.cooling_per_s,
         spare_k=max(bounds.temperature_c - thermal.temperature_c, 0.0),
     )

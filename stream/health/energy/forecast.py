@@ -8,6 +8,7 @@ from stream.blocks import State
 from stream.health.bounds import Bounds
 from stream.health.cell_estimates import CellEstimates
 from stream.health.cell_model import Cell, cell_voltage, present_v
+from stream.health.energy.cold import sag_std
 from stream.health.energy.descent import MOST_STEPS, Start, count_steps, descend, expected_warming
 from stream.health.energy.loads import Loads, expected_loads
 from stream.health.energy.resistance import UsualResistance, temper_scale, use_usual_resistance
@@ -91,11 +92,12 @@ class EnergyForecast:
             circuit, cell, self._cells[-1], self._start(index), warming, loads, steps, self._branch_a
         )
         steps = steps[:count]
-        left_wh, spread_wh, end_ah = find_stop(circuit, cell, loads, steps, self._branch_a)
+        model_std = sag_std(self._thermal.temperature_c)
+        left_wh, spread_wh, end_ah = find_stop(circuit, cell, loads, steps, self._branch_a, model_std)
         capped_wh = left_wh
         if exceeds_limit(load):
             capped = loads.capped(self._bounds.power_w / self._bounds.series)
-            capped_wh, _, _ = find_stop(circuit, cell, capped, steps, self._branch_a)
+            capped_wh, _, _ = find_stop(circuit, cell, capped, steps, self._branch_a, model_std)
 
         at = min(int(steps["drawn_ah"].searchsorted(end_ah)), count - 1)
         end_v = steps["usual_v"].item(at)

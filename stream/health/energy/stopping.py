@@ -22,7 +22,6 @@ from stream.records import Records
 SCENARIOS = 32
 LATEST_ONE_IN = 6  # one scenario in so many keeps to the latest peaks, like a car that has changed its pace
 LATEST_PEAKS = 6  # about two laps
-SAG_STD = 0.05  # of the log of the model's sag, for its error and that of the forecast temperature
 DRIFT_SOC = 0.05  # a scenario departs from the present by 1 - 1/e of its way over this
 LEAST_SURVIVAL = 1e-9  # a scenario has ended below this, which allows for rounding
 
@@ -35,7 +34,7 @@ MOST_SIGMAS = float(_QUANTILES[-1])
 
 @lean_kernel
 def find_stop(
-    circuit: Circuit, cell: Cell, loads: Loads, steps: Records, branch_a: Array
+    circuit: Circuit, cell: Cell, loads: Loads, steps: Records, branch_a: Array, sag_std: float
 ) -> tuple[float, float, float]:
     """The mean and standard deviation of the mean cell's energy until cut-off, and the mean charge."""
     ceiling = loads.ceiling
@@ -49,7 +48,7 @@ def find_stop(
         _, sag_v = under_load(
             circuit, cell, step, branch_a[first], ceiling, loads.envelope_w, hardest, step.at_cut_off_v
         )
-        if cut_off_chance(step, exp(MOST_SIGMAS * SAG_STD) * step.sag_gain * sag_v) > 0.0:
+        if cut_off_chance(step, exp(MOST_SIGMAS * sag_std) * step.sag_gain * sag_v) > 0.0:
             break
         first += 1
 
@@ -69,7 +68,7 @@ def find_stop(
             _, sag_v = under_load(
                 circuit, cell, step, branch_a[n], ceiling, peak_w, hardness, step.at_cut_off_v
             )
-            sag_v *= exp(drift * SAG_SIGMAS[scenario] * SAG_STD) * step.sag_gain
+            sag_v *= exp(drift * SAG_SIGMAS[scenario] * sag_std) * step.sag_gain
             hazard = 1.0 if n == last else cut_off_chance(step, sag_v) * min(step.size_soc / STEP_SOC, 1.0)
             chance = survival * hazard / SCENARIOS
             mean_wh += chance * step.until_wh

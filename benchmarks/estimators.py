@@ -64,6 +64,15 @@ def _shown(value: float, form: str) -> str:
     return format(value, form) if np.isfinite(value) else "–"
 
 
+def _capacity_error(scores: Sequence[Score]) -> str:
+    """The mean over the whole runs that end with a capacity, and their count if some do not."""
+    whole = [abs(s.capacity_error) for s in scores if s.condition in ("key-on", "aged", "joint")]
+    given = [error for error in whole if np.isfinite(error)]
+    if not given:
+        return "–"
+    return f"{np.mean(given):.1%}" + (f", {len(given)} of {len(whole)}" if len(given) < len(whole) else "")
+
+
 def main() -> None:
     by_group = []
     at_25 = []
@@ -82,12 +91,7 @@ def main() -> None:
         )
         room = [s for s in scores if s.cell == "samsung-30t" and s.ambient_c == 25]
         errors = [average([s for s in room if s.condition == each], "mean_error") for each in CONDITIONS]
-        capacity = np.mean(
-            [abs(s.capacity_error) for s in room if s.condition in ("key-on", "aged", "joint")]
-        )
-        at_25.append(
-            [f"`{name}`", *(_shown(error, ".2f") for error in errors), _shown(float(capacity), ".1%")]
-        )
+        at_25.append([f"`{name}`", *(_shown(error, ".2f") for error in errors), _capacity_error(room)])
     print_table(["All five conditions", *(label for label, _, _ in GROUPS), "Within 2σ", "Mean σ"], by_group)
     print_table(["Samsung 30T, 25 °C", *CONDITIONS, "Capacity error"], at_25)
 

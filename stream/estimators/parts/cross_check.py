@@ -154,6 +154,8 @@ def _screen_resistance(
     ohm = health.resistance_ohm[t, n]
     if soc < LOWEST_SOC:
         file_ohm = step_resistance(circuit, LOWEST_SOC, drive.temperature_c[t, n], SHORT_STEP_S)
+        if abs(np.log(multiple * health.soh_resistance[t, n])) > RESISTANCE_TOLERANCE + std:
+            health.soh_resistance[t, n] = np.nan  # the ohms may be right, and the cell file's wrong
     else:
         file_ohm = ohm * health.soh_resistance[t, n]
     regressed_ohm = multiple * file_ohm

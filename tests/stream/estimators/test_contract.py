@@ -332,6 +332,8 @@ def test_a_real_race_to_empty_gives_no_health_that_its_readings_deny(name, data)
         late = slice(19_000, None)
         std = None if found.resistance_std_ohm is None else found.resistance_std_ohm[late]
         assert_null_or_within(found.resistance_ohm[late], std, 0.00095 / 1.28, 0.00127 * 1.28)
+        if unscreened(name) and name not in ELECTROCHEMICAL:  # at half charge, `samsung-30t` gives 0.45 mΩ
+            assert_null_or_within(found.soh_resistance[late], None, 0.45 / 1.27 / 1.28, 0.45 / 0.95 * 1.28)
 
 
 @cache

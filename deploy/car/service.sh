@@ -1,7 +1,7 @@
 #!/bin/sh
 # Runs packlens as the service's user does: service.sh run | keep-kernels | check [OPTION]...
 #
-# Numba refuses a cache that it cannot write, and fails on one that a power cut has torn. So the compiled
+# A cache that cannot be written, or that a power cut has torn, would cost minutes of compiling. So the compiled
 # kernels are stored as one archive, which is only ever replaced whole, and are unpacked into memory at each
 # start. That also works on a card that has filled up or gone read-only.
 set -eu

@@ -11,7 +11,7 @@ from numba.extending import overload
 
 from stream.compiled import Kernel, unregistered
 from stream.imports import import_without
-from stream.jit.calls import name_of, reached_from
+from stream.jit.calls import name_of, steps_of
 from stream.jit.waiting import TALLY
 
 # The quick way rests on Numba's private parts. Any other release gives the same results the plain way, which
@@ -72,14 +72,14 @@ def _options(callee: Any) -> dict[str, Any]:
 
 @contextmanager
 def _compiling(kernel: Kernel) -> Iterator[None]:
-    names = reached_from(kernel)
-    TALLY.count(planned=names)
+    steps = steps_of(kernel)
+    TALLY.count(planned=steps)
     collecting = gc.isenabled()
     gc.disable()  # compiling makes millions of objects, and keeps most
     try:
         with TALLY.showing():
             yield
-            TALLY.count(done=names)
+            TALLY.count(done=steps)
     finally:
         if collecting:
             gc.enable()

@@ -8,7 +8,7 @@ import gc
 import os
 import pickle
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 from unittest.mock import patch
@@ -18,7 +18,7 @@ import numpy as np
 
 from stream.compiled import Kernel
 from stream.config.pack import Pack
-from stream.jit.calls import reached_from
+from stream.jit.calls import steps_of
 from stream.jit.helpers import Job, Report
 from stream.jit.waiting import TALLY
 from stream.service.warm_up import rehearse
@@ -29,17 +29,19 @@ def main() -> None:
     reports = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     sys.stdout = sys.stderr
 
-    def send(planned: Iterable[str] = (), done: Iterable[str] = (), jobs: Iterable[Job] = ()) -> None:
-        pickle.dump(Report(tuple(jobs), tuple(planned), tuple(done)), reports)
+    def send(
+        planned: Mapping[str, float] | None = None, done: Iterable[str] = (), jobs: Iterable[Job] = ()
+    ) -> None:
+        pickle.dump(Report(tuple(jobs), planned, tuple(done)), reports)
         reports.flush()
 
     calls = kernel_calls(pickle.load(sys.stdin.buffer))
     missing = [(kernel, types) for kernel, types in calls if not kernel.dispatcher.is_kept(types)]
-    missing.sort(key=lambda call: len(reached_from(call[0])), reverse=True)
+    missing.sort(key=lambda call: sum(steps_of(call[0]).values()), reverse=True)
     jobs = [
         Job(kernel.__module__, kernel.function.__name__, pickle.dumps(types)) for kernel, types in missing
     ]
-    send(planned=set().union(*(reached_from(kernel) for kernel, _ in missing)), jobs=jobs)
+    send(planned={name: size for kernel, _ in missing for name, size in steps_of(kernel).items()}, jobs=jobs)
     with patch.object(TALLY, "count", send):
         for job in jobs:
             job.do_unless_claimed()

@@ -5,15 +5,16 @@ back, and compiles them into the cache. If it fails, the command compiles them i
 """
 
 import atexit
-import os
 import pickle
 import sys
 import threading
 from collections import deque
+from collections.abc import Mapping
 from contextlib import suppress
 from importlib import import_module
 from typing import IO, Any, NamedTuple
 
+from stream.cores import usable_cores
 from stream.jit.waiting import TALLY
 
 MOST_HELPERS = 2  # three kernels take most of the time
@@ -37,7 +38,7 @@ class Report(NamedTuple):
     """What a helper sends."""
 
     jobs: tuple[Job, ...] = ()  # largest first
-    planned: tuple[str, ...] = ()  # names of functions
+    planned: Mapping[str, float] | None = None  # as for `Tally.count`
     done: tuple[str, ...] = ()
 
 
@@ -54,9 +55,9 @@ class Helpers:
 
     def start(self) -> None:
         pack, self._pack = self._pack, None
-        if pack is not None:
+        if pack is not None and sys.executable and not getattr(sys, "frozen", False):
             with suppress(OSError):
-                for _ in range(min(_cores() - 1, MOST_HELPERS)):
+                for _ in range(min(usable_cores() - 1, MOST_HELPERS)):
                     self._start_one(pickle.dumps(pack))
 
     def take_a_job(self) -> bool:
@@ -90,10 +91,6 @@ class Helpers:
             report: Report = pickle.load(reports)
             self._jobs.extend(report.jobs)
             TALLY.count(report.planned, report.done)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 HELPERS = Helpers()

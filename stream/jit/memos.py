@@ -1,5 +1,6 @@
-"""Remembering two answers that Numba works out again each time, and that depend only on their arguments."""
+"""Remembering answers that Numba works out again each time, and that depend only on their arguments."""
 
+import operator
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -20,14 +21,16 @@ def remember_record_types() -> None:
 
 
 @cache
-def remember_arithmetic() -> None:
-    """The type of `a * b` is searched for among all of NumPy's loops, three times for each line."""
+def remember_operators() -> None:
+    """The type of `a * b` is searched for among all of NumPy's loops, and each `a[n]` makes a new class."""
+    from numba.np import arrayobj
+
+    arrayobj.make_array = cache(arrayobj.make_array)
     search: Callable[..., Any] = types.Function.get_call_type
     known: dict[Any, Any] = {}
 
     def get_call_type(self: Any, context: Any, args: Any, kws: Any) -> Any:
-        is_operator = getattr(self.typing_key, "__module__", None) == "_operator"
-        if kws or not is_operator or not all(isinstance(kind, _SCALARS) for kind in args):
+        if kws or not _is_on_scalars(self.typing_key, args):
             return search(self, context, args, kws)
         key = (self, context, *args)
         if key not in known:
@@ -35,3 +38,11 @@ def remember_arithmetic() -> None:
         return known[key]
 
     types.Function.get_call_type = get_call_type  # type: ignore[method-assign]
+
+
+def _is_on_scalars(function: Any, args: Any) -> bool:
+    """Whether this is an operator on numbers, or reads or writes an array at whole indices."""
+    if function in (operator.getitem, operator.setitem) and isinstance(args[0], types.Array):
+        args = [*getattr(args[1], "types", args[1:2]), *args[2:]]
+    is_operator = getattr(function, "__module__", None) == "_operator"
+    return is_operator and all(isinstance(kind, _SCALARS) for kind in args)

@@ -9,7 +9,7 @@ from numba.core.registry import CPUDispatcher
 from stream.compiled import Kernel
 from stream.jit.cache import KernelCache
 from stream.jit.helpers import HELPERS
-from stream.jit.memos import remember_arithmetic, remember_record_types
+from stream.jit.memos import remember_operators, remember_record_types
 from stream.jit.waiting import TALLY
 from stream.jit.whole_program import KernelCompiler
 
@@ -24,7 +24,7 @@ class QuickDispatcher(CPUDispatcher):
         class Pipeline(KernelCompiler):
             def __init__(self, *args: Any) -> None:
                 prepare()
-                remember_arithmetic()
+                remember_operators()
                 super().__init__(*args)
 
         remember_record_types()

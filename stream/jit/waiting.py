@@ -1,7 +1,8 @@
 """Telling a command's user that it has to compile, and how far that has come."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from stream.progress import progress_bar
@@ -11,21 +12,24 @@ UNKEPT = "Compiling, as every run will until NUMBA_CACHE_DIR names a folder that
 
 
 class Tally:
-    """The functions to compile and those compiled, by name, in this process and in its helpers."""
+    """The steps of compiling, with their sizes, and those that are done, here and in the helpers."""
 
     def __init__(self) -> None:
         self.shown = False  # a command sets this; the Python API stays silent
         self.unkept = False  # whether the result cannot be stored
         self._announced = False
-        self._planned: set[str] = set()
+        self._lock = threading.Lock()  # a thread counts for each helper
+        self._planned: dict[str, float] = {}
         self._done: set[str] = set()
         self._draw: Callable[[float], None] | None = None
 
-    def count(self, planned: Iterable[str] = (), done: Iterable[str] = ()) -> None:
-        self._planned = self._planned.union(planned)
-        self._done = self._done.union(done)
-        if (draw := self._draw) and self._planned:
-            draw(len(self._done & self._planned) / len(self._planned))
+    def count(self, planned: Mapping[str, float] | None = None, done: Iterable[str] = ()) -> None:
+        with self._lock:
+            self._planned.update(planned or {})
+            self._done.update(done)
+            finished = sum(size for name, size in self._planned.items() if name in self._done)
+            if self._draw and self._planned:
+                self._draw(finished / sum(self._planned.values()))
 
     @contextmanager
     def showing(self) -> Iterator[None]:
@@ -41,7 +45,8 @@ class Tally:
                 self.count()
                 yield
             finally:
-                self._draw = None
+                with self._lock:
+                    self._draw = None
 
 
 TALLY = Tally()

@@ -25,6 +25,7 @@ class _Unoptimised(codegen.JITCodeLibrary):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self.texts: list[str] = []
+        self._reload_init = set()  # what to call before loading from the cache; older releases have none
 
     def add_ir_module(self, ir_module: Any) -> None:
         self.texts.append(cgutils.normalize_ir_text(str(ir_module)))
@@ -44,7 +45,7 @@ class _Unoptimised(codegen.JITCodeLibrary):
             module.link_in(llvm.parse_assembly(text))
         own = {value.name for value in _defined(module)}
         for library in self.reachable(set()):
-            self._reload_init.update(library._reload_init)
+            self._reload_init.update(getattr(library, "_reload_init", ()))
             if isinstance(library, _Unoptimised):
                 for text in library.texts:
                     module.link_in(llvm.parse_assembly(text))

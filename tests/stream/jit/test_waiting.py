@@ -45,7 +45,7 @@ def test_a_terminal_shows_the_share_compiled_beside_another_bar(monkeypatch, req
     tally = Tally()
     tally.shown = True
     with progress.progress_bar("[run].log"), tally.showing():
-        tally.count(planned="abcd", done="az")
+        tally.count(planned={"a": 10.0, "b": 30.0}, done="az")
         progress._display().refresh()
     assert all(text in terminal.getvalue() for text in ("[run].log", "Compiling ", "25%"))
     assert sys.stderr is terminal

@@ -11,6 +11,7 @@ import pytest
 from benchmarks.protocol import CELLS, Trial, read_cycle, trials
 from benchmarks.scoring import average, run_trial, score
 from benchmarks.wrong_file import FILES, run_on, sampled
+from replay.calibrate.cycler import read_test
 from replay.evaluate.single_cell import single_cell_pack
 
 pytestmark = pytest.mark.xdist_group("adaptive")
@@ -91,6 +92,15 @@ def test_a_cold_run_to_the_cut_off_keeps_soc_and_capacity_inside_their_intervals
     result = score(trial, run_trial(trial, single_cell_pack(name, rate_hz=1.0)))
     assert result.covered > 0.9
     assert abs(result.capacity_error) < min(0.03, 2 * result.capacity_std)
+
+
+def test_the_fall_from_a_full_lfp_cells_knee_is_not_read_as_resistance(data):
+    test = read_test(data / "cells" / "a123-26650" / "A002_PeriodicPulseData.mat")
+    signals = (test.time_s, test.current_a, test.voltage_v, test.temperature_c)
+    trial = Trial("a123-26650", "pulses", 25, "key-on", *signals, 1 - test.drawn_ah / 2.578, 2.578)
+    loaded = int(np.argmax(test.current_a > 1.0))
+    columns = run_trial(trial.cut(slice(loaded - 10, loaded + 300)), single_cell_pack(trial.cell))
+    assert columns["soh_resistance"][-1] == pytest.approx(1.0, abs=0.25)
 
 
 @pytest.mark.parametrize("name", ["samsung-30t", "panasonic-18650pf"])

@@ -21,12 +21,13 @@ from stream.estimators.adaptive.initialise import (
     reset_pack,
     start_again,
 )
+from stream.estimators.adaptive.lull import DRIVING_C_RATE
 from stream.estimators.adaptive.memory import Inputs, Mode, Reported, named_filters
 from stream.estimators.adaptive.noise import noise_model_for
 from stream.estimators.adaptive.offset import new_detector
 from stream.estimators.adaptive.physical import PhysicalUnits
 from stream.estimators.adaptive.publish import CELL_COLUMNS, OWN_CELL_COLUMNS, PACK_COLUMNS, new_outputs
-from stream.estimators.adaptive.reading import DRIVING_C_RATE, median_reading
+from stream.estimators.adaptive.reading import median_reading
 from stream.estimators.adaptive.states import PERSISTENT, CellState, PackState, pack_state_names
 from stream.estimators.adaptive.track import track
 from stream.estimators.adaptive.withdraw import withdraw_current

@@ -159,7 +159,10 @@ def _changed_cells(filters: Filters) -> Mask:
         change = _change(surprise, prior_std, SURPRISE_SIGMAS)
         recovered = np.abs(surprise["before"] + change) < 0.5 * np.abs(surprise["before"])
         if name == "capacity":
-            change = np.where(recovered, change, _change(surprise, prior_std, NEW_ODD_CAPACITY_SIGMAS))
+            # Until the run alone measures it better than the prior, the implied change may be of any size.
+            measured = surprise["variance"] ** 2 < prior_std**2 * surprise["expected"]
+            new_odd = np.where(measured, _change(surprise, prior_std, NEW_ODD_CAPACITY_SIGMAS), 0.0)
+            change = np.where(recovered, change, new_odd)
         changed |= np.abs(change) > limit * allowance * np.where(recovered, RECOVERY_SHARE, 1.0)
     return changed & ~memory.cell_status["faulty"]
 

@@ -12,6 +12,7 @@ from stream.estimators.adaptive.cell_filter import cell_prior
 from stream.estimators.adaptive.checkpoint import keep_cell
 from stream.estimators.adaptive.filters import Filters
 from stream.estimators.adaptive.linearisation import SLOW_S, linearise_grid, plateau_soc_std
+from stream.estimators.adaptive.lull import FULL_SOC
 from stream.estimators.adaptive.memory import Mode, PackStatus
 from stream.estimators.adaptive.mismatch import KNEE_SOC, Mismatch, curve_level, note_start
 from stream.estimators.adaptive.pack_filter import MIDDLE_SOC, pack_prior
@@ -118,6 +119,12 @@ def initialise_soc(filters: Filters, reading: Reading) -> None:
     status.driven = False
     status.rest_drift_soc = 0.0
     status.start_doubted = False
+    # A start after a gap has already waited for its voltage, so a load may follow at once.
+    status.assumed_parked = status.mode == Mode.UNINITIALISED and not reading.loaded and soc < FULL_SOC
+    status.start_cell = reading.cell
+    status.start_v = reading.voltage_v
+    status.start_rise_v = 0.0
+    status.under_way = False
 
     nearby = np.clip(soc + soc_std * PLATEAU_SEARCH_SIGMAS, 0.0, 1.0)
     plateau = max(plateau_soc_std(circuit, filters.noise, float(z), reading.temperature_c) for z in nearby)
@@ -238,7 +245,7 @@ def _load_prior(filters: Filters, reading: Reading) -> _LoadPrior:
     noise = filters.noise
     capacity_ah = filters.circuit.capacity_ah
     tau_s = filters.circuit.tau_s
-    discharging = reading.loaded and reading.current_a > 0.0
+    discharging = (reading.loaded and reading.current_a > 0.0) or filters.status.under_way
     # A nearly full cell cannot have been discharged for long, which bounds its branches and hysteresis.
     drawn_soc = 1.0 - SOC_GRID
     max_a = drawn_soc[:, None] * capacity_ah * 3600.0 / tau_s

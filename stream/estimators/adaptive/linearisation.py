@@ -8,7 +8,7 @@ import numpy as np
 
 from stream.blocks import Array
 from stream.compiled import equation, lean_kernel
-from stream.estimators.adaptive.noise import NoiseModel, load_error_fraction, ocv_error_v
+from stream.estimators.adaptive.noise import NoiseModel, error_growth, load_error_fraction, ocv_error_v
 from stream.models.circuit import (
     LONG_STEP_S,
     SHORT_STEP_S,
@@ -52,6 +52,7 @@ class Linearisation(Record):
     hysteresis_v: float = 0.0
     ocv_error_v: float = 0.0  # a standard deviation
     load_error_fraction: float = 0.0  # likewise, over the overpotential
+    error_growth: float = 1.0  # the factor in that for being near an end of the curve
     knee_error_v: float = 0.0  # the error of a straight line beside a knee of the OCV
     resistance_slope: float = 0.0  # the relative rise of the fast and middle parts toward empty
     short_ohm: float = 0.0  # SHORT_STEP_S into a step
@@ -119,7 +120,8 @@ def linearise(
 
     surface_soc = soc - depletion
     emptier_soc = surface_soc - BROAD_SPAN_SOC
-    point.load_error_fraction = load_error_fraction(noise, surface_soc, temperature_c)
+    point.error_growth = error_growth(noise, surface_soc, max(above, below))
+    point.load_error_fraction = load_error_fraction(noise, point.error_growth, temperature_c)
     point.series_ohm = resistance(circuit, 0, surface_soc, temperature_c)
     point.short_ohm = point.series_ohm
     point.long_ohm = point.series_ohm

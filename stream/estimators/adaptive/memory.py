@@ -62,6 +62,11 @@ class PackStatus(Record):
     driven: bool = False  # a load has been seen since the start or the last gap
     rest_drift_soc: float = 0.0  # the recent corrections of SOC at rest after a load
     start_doubted: bool = False  # the latest common residual contradicted a recent start
+    assumed_parked: bool = False  # by a recent start; see `lull.py`
+    start_cell: int = 0  # whose reading that start used
+    start_v: float = 0.0  # that reading
+    start_rise_v: float = 0.0  # how far the cell's latest reading at rest is above it
+    under_way: bool = False  # the next start must allow for a load before it
     false_starts: int = 0  # starts in a row that were dropped
     outvoted: bool = False  # later readings contradict the one that the SOC started from
 

@@ -12,7 +12,7 @@ from stream.blocks import Array
 from stream.compiled import equation
 from stream.estimators.adaptive.linearisation import Linearisation
 from stream.estimators.adaptive.noise import NoiseModel
-from stream.estimators.adaptive.pack_filter import correct_pack
+from stream.estimators.adaptive.pack_filter import WHOLE_UPDATE, correct_pack, error_mean_square
 from stream.estimators.adaptive.states import PackState
 from stream.models.circuit import Circuit, Curve
 from stream.records import Record
@@ -23,6 +23,7 @@ LOW_FAST_RATIO = 0.28  # little makes a cell's resistance fall, so a lower one s
 HIGH_FAST_RATIO = 0.48  # busbars and joints add to it
 LOW_LAGGING_RATIO = 0.38
 HIGH_LAGGING_RATIO = 0.47  # ageing adds to it
+HIGH_COMMON_RATIO = 0.7  # of the smaller of the two, which no joint explains
 ROUGH_FILE_FRACTION = 0.09  # a file that states a larger error under load is allowed that much more
 LOW_RESISTANCE = 0.75  # of -a
 ERROR_SIGMAS = 1.6  # the root mean square of the model's error states
@@ -43,6 +44,7 @@ MIN_RATIO = 0.1  # keeps the logarithm finite
 NEAR_EMPTY_SOC = 0.1  # below this even the cell's own file is far off; signs count in full from twice this
 COLD_EMPTY_K = 10.0  # a cold cell nears empty sooner: that SOC has doubled this far below COLD_C
 FIRST_EVIDENCE_SOC = 0.002  # the SOC moved after which the signs count by half
+FIRST_LAGGING_SOC = 0.01  # likewise for the relaxation, which at first is that of an unseen, earlier load
 AVERAGING_SOC = 0.15  # they are averaged over this much
 FORGETTING_SOC = 3.0  # without signs, `level` fades over as much SOC as it was found in, up to this
 PROVEN_SOC = 0.3  # a file without signs over this much is trusted at its knee too
@@ -125,18 +127,17 @@ def observe_load(
     lagging += fraction * noise.middle_error_ratio * x[PackState.MIDDLE_ERROR]
     lagging = 1.0 + (lagging - 1.0) / max(noise.load_error_fraction / ROUGH_FILE_FRACTION, 1.0)
     cold = 1.0 + max(COLD_C - point.temperature_c, 0.0) / COLD_DOUBLING_K
-    sigmas2 = 0.0
-    for i in range(PackState.OCV_ERROR, PackState.BRANCH_ERROR):
-        sigmas2 += x[i] ** 2
-    sigmas2 /= (PackState.BRANCH_ERROR - PackState.OCV_ERROR) * (1.0 + mismatch.level)
+    sigmas2 = error_mean_square(x) / (1.0 + mismatch.level)
 
     near_empty_soc = NEAR_EMPTY_SOC * (1.0 + max(COLD_C - point.temperature_c, 0.0) / COLD_EMPTY_K)
-    weight = moved_soc * min(max(point.soc / near_empty_soc - 1.0, 0.0), 1.0)
+    weight = moved_soc * min(max(point.soc / near_empty_soc - 1.0, 0.0), 1.0) / point.error_growth
     mismatch.highest_ocv_v = max(mismatch.highest_ocv_v, point.ocv_v)
     mismatch.evidence_soc = min(mismatch.evidence_soc + weight, FORGETTING_SOC)
-    gain = min(weight / (min(mismatch.evidence_soc, AVERAGING_SOC) + FIRST_EVIDENCE_SOC), 1.0)
+    averaged_soc = min(mismatch.evidence_soc, AVERAGING_SOC)
+    gain = min(weight / (averaged_soc + FIRST_EVIDENCE_SOC), 1.0)
     mismatch.fast_ratio += gain * (np.log(max(fast, MIN_RATIO)) - mismatch.fast_ratio)
-    mismatch.lagging_ratio += gain * (np.log(max(lagging, MIN_RATIO)) / cold - mismatch.lagging_ratio)
+    lagging_gain = min(weight / (averaged_soc + FIRST_LAGGING_SOC), 1.0)
+    mismatch.lagging_ratio += lagging_gain * (np.log(max(lagging, MIN_RATIO)) / cold - mismatch.lagging_ratio)
     mismatch.error_sigmas2 += gain * (sigmas2 - mismatch.error_sigmas2)
     mismatch.level *= 1.0 - min(weight / (mismatch.evidence_soc + FIRST_EVIDENCE_SOC), 1.0)
 
@@ -157,6 +158,12 @@ def stops_at_usual_full(mismatch: Mismatch, full_v: float) -> bool:
 
 
 @equation
+def _common_ratio(mismatch: Mismatch) -> float:
+    """How far the resistance and the relaxation are both above the file's. A joint raises only the first."""
+    return max(min(mismatch.fast_ratio, mismatch.lagging_ratio), 0.0)
+
+
+@equation
 def judge_file(mismatch: Mismatch, x: Array, noise: NoiseModel, full_v: float) -> None:
     """Update the score, and raise `level` to it."""
     fast_limit = HIGH_FAST_RATIO if mismatch.fast_ratio > 0.0 else LOW_FAST_RATIO
@@ -165,6 +172,7 @@ def judge_file(mismatch: Mismatch, x: Array, noise: NoiseModel, full_v: float) -
     squares = (
         (mismatch.fast_ratio / fast_limit) ** 2
         + (mismatch.lagging_ratio / lagging_limit) ** 2
+        + (_common_ratio(mismatch) / HIGH_COMMON_RATIO) ** 2
         + (min(x[PackState.RESISTANCE], 0.0) / LOW_RESISTANCE) ** 2
         + mismatch.error_sigmas2 / ERROR_SIGMAS**2
         + (shrinkage / (SMALL_CAPACITY if shrinkage > 0.0 else LARGE_CAPACITY)) ** 2
@@ -220,8 +228,7 @@ def published_variance(mismatch: Mismatch, p: Array) -> float:
         return 0.0
     excess = min(max(mismatch.error_sigmas2 / ERROR_SIGMAS**2, 1.0), MAX_EXCESS_VARIANCE)
     variance = mismatch.soc_variance + mismatch.level * (excess - 1.0) * USUAL_SPREAD_SOC**2
-    larger = np.exp(max(min(mismatch.fast_ratio, mismatch.lagging_ratio), 0.0))  # a joint raises only one
-    variance += mismatch.level * (mismatch.start_soc_std * larger) ** 2
+    variance += mismatch.level * (mismatch.start_soc_std * np.exp(_common_ratio(mismatch))) ** 2
     return max(p[PackState.CURVE_SHIFT, PackState.CURVE_SHIFT], variance)
 
 
@@ -261,7 +268,7 @@ def loosen_priors(mismatch: Mismatch, x: Array, p: Array, ph: Array, noise: Nois
         if precision > 0.0:
             for j in range(len(x)):
                 ph[j] = p[i, j]
-            correct_pack(x, p, ph, 0.0, p[i, i] - 1.0 / precision, 1.0, 1.0)
+            correct_pack(x, p, ph, 0.0, p[i, i] - 1.0 / precision, WHOLE_UPDATE)
     mismatch.loosened_level = mismatch.level
 
 

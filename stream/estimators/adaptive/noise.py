@@ -56,34 +56,38 @@ class NoiseModel(Record):
     # A cold or hard-driven cell nears its cut-off far above that SOC, which shows as a rise of resistance.
     capacity_rise: float = 0.7  # the logarithm of the rise at which capacity is learned at 1/e of the rate
 
+    # There the model may fail outright. SOC takes half its update when the error states' RMS is this.
+    failing_sigmas: float = 1.0
+
     # Process noise, over one whole unit of SOC moved.
     capacity_process_std: float = 0.002  # ageing
     resistance_process_std: float = 0.01  # ageing
     counting_process_std: float = 0.001  # charge missed between current samples
 
     # The OCV's error.
-    ocv_error_ratio: float = 0.58  # over `rest_error_v`
-    ocv_shift_soc: float = 0.0021  # along the SOC axis
-    flat_shift_soc: float = 0.004  # what a flat OCV adds to that at empty, for each unit of `flatness`
+    ocv_error_ratio: float = 0.7  # over `rest_error_v`
+    ocv_shift_soc: float = 0.001  # along the SOC axis
+    flat_shift_soc: float = 0.007  # what a flat OCV adds to that at empty, for each unit of `flatness`
     steep_slope_share: float = 0.3  # how far the shift acts on a knee's own slope, and not on the broad one
-    ocv_hysteresis_ratio: float = 0.16  # over the hysteresis voltage
-    ocv_correlation_soc: float = 0.22
+    ocv_hysteresis_ratio: float = 0.14  # over the hysteresis voltage
+    ocv_correlation_soc: float = 0.11
 
     # The error of each part of the overpotential. Each ratio is over `load_error_fraction` of that part.
-    fast_error_ratio: float = 1.8
-    asymmetry_error_ratio: float = 1.3
-    middle_error_ratio: float = 8.5
-    slow_error_ratio: float = 4.9
+    fast_error_ratio: float = 1.3
+    asymmetry_error_ratio: float = 0.85
+    middle_error_ratio: float = 7.1
+    slow_error_ratio: float = 2.5
     # The slow error also covers this much of the whole steady drop, which no current step can tell from SOC.
-    sustained_error_ratio: float = 0.4
-    fast_correlation_soc: float = 0.2
-    middle_correlation_soc: float = 0.22
-    slow_correlation_soc: float = 0.75
+    sustained_error_ratio: float = 0.9
+    fast_correlation_soc: float = 0.17
+    middle_correlation_soc: float = 0.29
+    slow_correlation_soc: float = 3.5
 
     # Errors that follow the recent load. Each ratio is over `load_error_fraction` of its overpotential.
-    drift_error_ratio: float = 1.4
-    drift_correlation_s: float = 34.0
-    white_error_ratio: float = 1.9  # uncorrelated from one second to the next
+    drift_error_ratio: float = 0.46
+    sustained_drift_ratio: float = 0.3  # what the mean load of the last minutes adds to it
+    drift_correlation_s: float = 76.0
+    white_error_ratio: float = 2.4  # uncorrelated from one second to the next
 
     white_error_v: float = 0.001  # likewise, at any load
     step_error_ratio: float = 0.3  # over the voltage of a current step in the last half second
@@ -93,11 +97,14 @@ class NoiseModel(Record):
     hidden_soc_std: float = 0.0015  # per square root of a second
 
     # Near empty, errors under load grow by the factor 1 + gain * exp(-soc / range).
-    empty_error_gain: float = 8.5
-    empty_error_range_soc: float = 0.12
-    cold_doubling_k: float = 42.0  # they have also doubled this far below WARM_C
+    empty_error_gain: float = 3.0
+    empty_error_range_soc: float = 0.13
+    # So they do on a knee, where a small error of the surface's SOC is a large voltage.
+    steep_from_v: float = 3.0  # the OCV's slope at which that begins
+    steep_error_gain: float = 0.75  # for each further volt of slope
+    cold_doubling_k: float = 38.0  # they have also doubled this far below WARM_C
     # Resistance rises toward empty, so a loaded voltage shows SOC too. The filter trusts this share of that.
-    resistance_slope_share: float = 0.75
+    resistance_slope_share: float = 0.62
 
     # The unobserved load before the first voltage.
     start_mean_c_rate: float = 0.62  # of a driving car; more misplaces a parked one with a false current
@@ -108,8 +115,7 @@ class NoiseModel(Record):
     start_hysteresis: float = 0.85  # how far toward discharge a driving car's hysteresis probably is
 
     # The published `soc_std` allows for loads that are unlike the tuning cycles.
-    soc_std_factor: float = 1.02
-    misfit_variance_share: float = 0.35  # its variance grows by this, times the error states' mean square
+    misfit_variance_share: float = 0.55  # its variance grows by this, times the error states' mean square
     soc_std_floor: float = 0.002
 
     # Priors: how the cells of one pack differ, as fractions.
@@ -146,17 +152,21 @@ def noise_model_for(pack: Pack, cells: int, capacity_ah: float) -> Records:
 
 
 @equation
+def flat_curve_soc_std(noise: NoiseModel, soc: float) -> float:
+    """How far a flat curve's steps and knee may lie from the file's. That grows with the way from full."""
+    return noise.flat_shift_soc * (noise.flatness - 1.0) * max(1.0 - soc, 0.0)
+
+
+@equation
 def ocv_error_v(
     noise: NoiseModel, soc: float, slope_v: float, broad_slope_v: float, hysteresis_v: float
 ) -> float:
     """The standard deviation of the cell file's OCV, where it has these slopes and this hysteresis."""
     steep_v = broad_slope_v + noise.steep_slope_share * max(slope_v - broad_slope_v, 0.0)
-    # Full is where a charge ends, so a flat curve's steps are the less sure the further they are from it.
-    flat_shift_soc = noise.flat_shift_soc * (noise.flatness - 1.0) * max(1.0 - soc, 0.0)
     return np.sqrt(
         (noise.ocv_error_ratio * noise.rest_error_v) ** 2
         + (noise.ocv_shift_soc * steep_v) ** 2
-        + (flat_shift_soc * broad_slope_v) ** 2
+        + (flat_curve_soc_std(noise, soc) * broad_slope_v) ** 2
         + (noise.ocv_hysteresis_ratio * hysteresis_v) ** 2
     )
 
@@ -177,8 +187,15 @@ def clear_of_cut_off(noise: NoiseModel, ohm: float, half_charged_ohm: float) -> 
 
 
 @equation
-def load_error_fraction(noise: NoiseModel, surface_soc: float, temperature_c: float) -> float:
-    """The relative error of the cell file's overpotential at this SOC and temperature."""
-    cold = max(WARM_C - temperature_c, 0.0) / noise.cold_doubling_k
+def error_growth(noise: NoiseModel, surface_soc: float, steepest_v: float) -> float:
+    """The factor by which the errors under load grow toward empty, and beside this slope of the OCV."""
     near_empty = np.exp(-max(surface_soc, 0.0) / noise.empty_error_range_soc)
-    return noise.load_error_fraction * (1.0 + noise.empty_error_gain * near_empty) * (1.0 + cold)
+    steep_v = max(steepest_v - noise.steep_from_v, 0.0)
+    return 1.0 + noise.empty_error_gain * near_empty + noise.steep_error_gain * steep_v
+
+
+@equation
+def load_error_fraction(noise: NoiseModel, growth: float, temperature_c: float) -> float:
+    """The relative error of the cell file's overpotential, given its `error_growth`."""
+    cold = max(WARM_C - temperature_c, 0.0) / noise.cold_doubling_k
+    return noise.load_error_fraction * growth * (1.0 + cold)

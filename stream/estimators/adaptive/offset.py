@@ -8,7 +8,7 @@ import numpy as np
 from stream.blocks import Array
 from stream.compiled import equation
 from stream.estimators.adaptive.noise import NoiseModel
-from stream.estimators.adaptive.pack_filter import TINY, correct_pack
+from stream.estimators.adaptive.pack_filter import TINY, WHOLE_UPDATE, correct_pack
 from stream.estimators.adaptive.states import PackState
 from stream.records import Record, Records, new_records
 
@@ -23,11 +23,12 @@ OPEN_NOISE_SIGMAS = 3.0  # and single readings are noisy
 
 # In a parked car.
 FAST_S = 5.0  # the time constant that smooths the sensor's noise
+STEP_RATIO = 12.0  # over that noise: a larger change is a step, which that mean follows at once
 SLOW_S = 30.0  # the time constant that tells a step from a taper
 PARKED_S = 90.0  # longer than a stop in traffic or on the grid, where the car still draws current
 IDLE_C_RATE = 0.003  # what a parked car may really draw
 REAL_CURRENT_SHARE = 0.25  # of a plateau: the further it is from zero, the likelier it is a real current
-TAPER_RATIO = 0.5  # over the sensor's noise: if both means are this close, there was no step
+TAPER_RATIO = 0.5  # over the sensor's noise: if both means stayed this close, there was no step
 PLATEAU_MARGIN_RATIO = 0.3  # over the sensor's noise: how far two plateaus of one offset may differ
 
 
@@ -36,6 +37,7 @@ class PlateauDetector(Record):
 
     fast_mean_a: float = 0.0  # over FAST_S
     slow_mean_a: float = 0.0  # over SLOW_S
+    unrest_a: float = 0.0  # the distance between the two, averaged over SLOW_S
     plateau_a: float = 0.0  # the mean of the present plateau
     plateau_s: float = 0.0  # its length, up to PARKED_S
     tapered: bool = False  # whether the reading came to it gradually
@@ -73,9 +75,11 @@ def measure_parked(
     """
     noise_a = SENSOR_NOISE_C_RATE * capacity_ah
     variance = np.inf
-    detector.fast_mean_a += (reading_a + TINY - detector.fast_mean_a) * min(dt_s / FAST_S, 1.0)
+    detector.fast_mean_a += (reading_a + TINY - detector.fast_mean_a) * _gain(dt_s, FAST_S)
+    if abs(reading_a - detector.fast_mean_a) > STEP_RATIO * noise_a:
+        detector.fast_mean_a = reading_a
     if abs(detector.fast_mean_a - detector.plateau_a) > noise_a:
-        detector.tapered = abs(detector.fast_mean_a - detector.slow_mean_a) < TAPER_RATIO * noise_a
+        detector.tapered = detector.unrest_a < TAPER_RATIO * noise_a
         detector.plateau_a = detector.fast_mean_a
         detector.plateau_s = 0.0
     elif detector.plateau_s < PARKED_S:
@@ -85,8 +89,16 @@ def measure_parked(
         if detector.plateau_s >= PARKED_S and small and not detector.tapered:
             detector.smallest_a = min(detector.smallest_a, abs(detector.plateau_a))
             variance = (IDLE_C_RATE * capacity_ah) ** 2 + (REAL_CURRENT_SHARE * detector.plateau_a) ** 2
-    detector.slow_mean_a += (reading_a + TINY - detector.slow_mean_a) * min(dt_s / SLOW_S, 1.0)
+    detector.slow_mean_a += (reading_a + TINY - detector.slow_mean_a) * _gain(dt_s, SLOW_S)
+    distance_a = abs(detector.fast_mean_a - detector.slow_mean_a) + TINY
+    detector.unrest_a += (distance_a - detector.unrest_a) * _gain(dt_s, SLOW_S)
     return detector.plateau_a, variance
+
+
+@equation
+def _gain(dt_s: float, tau_s: float) -> float:
+    """1 - exp(-dt / tau), nearly enough that a mean settles in the same time at any tick rate."""
+    return min(dt_s / (tau_s + 0.5 * dt_s), 1.0)
 
 
 @equation
@@ -97,4 +109,4 @@ def correct_offset(x: Array, p: Array, ph: Array, measured_a: float, variance: f
     p[b, b] = max(p[b, b], innovation_a**2 / CONFLICT_SIGMAS**2 - variance)
     for i in range(len(x)):
         ph[i] = p[b, i]
-    correct_pack(x, p, ph, innovation_a, p[b, b] + variance, 1.0, 1.0)
+    correct_pack(x, p, ph, innovation_a, p[b, b] + variance, WHOLE_UPDATE)

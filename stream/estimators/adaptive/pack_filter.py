@@ -19,6 +19,7 @@ from stream.estimators.adaptive.states import PackState
 from stream.models.circuit import Circuit, advance_hysteresis, soc_change
 
 TINY = 1e-30  # added to all that decays, to keep it out of the denormal range, where arithmetic is slow
+WHOLE_UPDATE = (1.0, 1.0, 1.0)  # for `correct_pack`
 MIDDLE_SOC = 0.5  # the estimate before any voltage is read
 
 CURRENT_ERROR_S = 60.0  # correlation time: a faulty sensor stays wrong the same way for about a lap
@@ -143,36 +144,35 @@ def project_pack(p: Array, h: Array, ph: Array) -> float:
 
 
 @equation
+def error_mean_square(x: Array) -> float:
+    """Of the model's error states. It is below 1 where the model is as good as its cell file states."""
+    total = 0.0
+    for i in range(PackState.OCV_ERROR, PackState.BRANCH_ERROR):
+        total += x[i] ** 2
+    return total / (PackState.BRANCH_ERROR - PackState.OCV_ERROR)
+
+
+@equation
 def correct_pack(
-    x: Array,
-    p: Array,
-    ph: Array,
-    innovation: float,
-    variance: float,
-    capacity_share: float,
-    offset_share: float,
+    x: Array, p: Array, ph: Array, innovation: float, variance: float, shares: tuple[float, float, float]
 ) -> None:
     """The Kalman update for one measurement, given P h and the innovation's variance S.
 
-    q and b take only a share of their update. With w the share withheld from each state,
-    the covariance for that gain is P' = P - (1 - w w') * (P h)(P h)' / S, element by element.
+    The first three states, z, q and b, take only their `shares` of it. With w the share withheld from each
+    state, the covariance for that gain is P' = P - (1 - w w') * (P h)(P h)' / S, element by element.
     """
     q = PackState.INVERSE_CAPACITY
-    b = PackState.OFFSET
     weight = 1.0 / variance
     for i in range(len(x)):
         x[i] += ph[i] * innovation * weight
         for j in range(len(x)):
             p[i, j] -= ph[i] * ph[j] * weight
 
-    withheld_q = (1.0 - capacity_share) * ph[q]
-    withheld_b = (1.0 - offset_share) * ph[b]
-    x[q] -= withheld_q * innovation * weight
-    x[b] -= withheld_b * innovation * weight
-    p[q, q] += withheld_q * withheld_q * weight
-    p[b, b] += withheld_b * withheld_b * weight
-    p[q, b] += withheld_q * withheld_b * weight
-    p[b, q] += withheld_q * withheld_b * weight
+    for i in range(len(shares)):
+        withheld = (1.0 - shares[i]) * ph[i] * weight
+        x[i] -= withheld * innovation
+        for j in range(len(shares)):
+            p[i, j] += withheld * (1.0 - shares[j]) * ph[j]
 
     x[PackState.HYSTERESIS] = min(max(x[PackState.HYSTERESIS], -1.0), 1.0)
     x[q] = min(max(x[q], MIN_INVERSE_CAPACITY), MAX_INVERSE_CAPACITY)

@@ -12,7 +12,8 @@ from stream.compiled import equation
 from stream.estimators.adaptive.cell_filter import unshared_error
 from stream.estimators.adaptive.memory import Memory, Mode, Workspace
 from stream.estimators.adaptive.mismatch import published_variance
-from stream.estimators.adaptive.noise import NoiseModel
+from stream.estimators.adaptive.noise import NoiseModel, flat_curve_soc_std
+from stream.estimators.adaptive.pack_filter import error_mean_square
 from stream.estimators.adaptive.states import CellState, PackState
 
 OWN_CELL_COLUMNS = ("soc_relative_std", "capacity_relative_std", "resistance_relative_std")
@@ -22,6 +23,9 @@ PACK_COLUMNS = ("current_bias_a", "current_bias_std_a", "hysteresis", "soc_misma
 OUTSIDE_SOC = 0.03  # a cell this far past either end of the OCV curve is flagged
 # The SOC cannot move at rest. If its estimate does, the cells relax unlike the model, and may go on to.
 REMAINING_DRIFT_SHARE = 0.7  # of the recent drift
+# An odd cell's capacity is held back by its prior, and scaled by any error of the OCV's slope.
+ODD_CAPACITY = 0.04  # the variance of its difference from the pack has doubled at this difference
+MAX_MISFIT_SIGMAS = 3.0  # past this, the SOC rests on the count, whose error grows no further
 MIN_FACTOR = 0.1  # on the cell file's resistance or inverse capacity: keeps a wild estimate physical
 # Two cells' resistances can be compared no better than this, since one may just be warmer.
 RELATIVE_OHM_FLOOR = 0.4  # of the spread between cells
@@ -108,11 +112,14 @@ def _pack_soc(memory: Memory, noise: NoiseModel) -> tuple[float, float]:
     status = memory.pack_status[0]
     soc, variance = blend_soc(x, memory.pack_p, noise)
     shift_variance = memory.pack_p[PackState.CURVE_SHIFT, PackState.CURVE_SHIFT]
-    misfit = noise.misfit_variance_share * memory.mismatch[0].error_sigmas2
-    variance += misfit * max(variance - shift_variance, 0.0)
-    variance = noise.soc_std_factor**2 * variance + noise.soc_std_floor**2
-    variance += published_variance(memory.mismatch[0], memory.pack_p)
+    mismatch = memory.mismatch[0]
+    # The mean over the drive leaves out the approach to the cut-off, where the model may fail within minutes.
+    present_sigmas2 = min(error_mean_square(x) / (1.0 + mismatch.level), MAX_MISFIT_SIGMAS**2)
+    misfit = noise.misfit_variance_share * max(mismatch.error_sigmas2, present_sigmas2)
+    variance += misfit * max(variance - shift_variance, 0.0) + noise.soc_std_floor**2
+    variance += published_variance(mismatch, memory.pack_p)
     variance -= shift_variance  # counted above already
+    variance += flat_curve_soc_std(noise, soc) ** 2  # the filter averages it, but one run meets it only once
     variance += (REMAINING_DRIFT_SHARE * status.rest_drift_soc) ** 2
     variance += status.gap_soc_std**2 + status.plateau_soc_std**2
     return soc, variance
@@ -177,6 +184,7 @@ def publish(
 
         size = 1.0 / max(inverse_capacity + cell_x[n, CellState.INVERSE_CAPACITY], MIN_FACTOR)
         own_variance = cell_p[n, CellState.INVERSE_CAPACITY, CellState.INVERSE_CAPACITY]
+        own_variance *= 1.0 + (cell_x[n, CellState.INVERSE_CAPACITY] * (1.0 / ODD_CAPACITY)) ** 2
         fractional_std = np.sqrt((capacity_variance + own_variance) * size**2 + noise.gain_std**2)
         out[CellColumn.CAPACITY_AH, t, n] = capacity_ah * size
         out[CellColumn.CAPACITY_STD_AH, t, n] = capacity_ah * size * fractional_std

@@ -6,13 +6,13 @@ import numpy as np
 
 from stream.blocks import Array, Ticks
 from stream.estimators.adaptive.filters import Filters
+from stream.estimators.adaptive.lull import DRIVING_C_RATE
 from stream.estimators.adaptive.states import CellState, PackState
 from stream.models.circuit import GRID_C, Circuit, bend
 from stream.records import Records
 
 SOC_GRID = np.linspace(0.0, 1.0, 401)  # the values of SOC that a reading is compared with
 UNIFORM_SOC_STD = float(SOC_GRID.std())  # of a SOC that could be anywhere
-DRIVING_C_RATE = 0.15  # above this, the car is taken to have been under load before the reading too
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ def median_reading(filters: Filters, ticks: Ticks, t: int) -> Reading | None:
     order = np.argsort(ticks.voltage_v[t, choice], kind="stable")
     n = int(choice[order[len(choice) // 2]])
     current_a = float(ticks.paired_current_a[t, n] - filters.memory.pack_x[PackState.OFFSET])
+    driving_a = DRIVING_C_RATE * filters.circuit.capacity_ah + ticks.current_std_a[t]
     return Reading(
         cell=n,
         voltage_v=float(ticks.voltage_v[t, n]),
@@ -44,7 +45,7 @@ def median_reading(filters: Filters, ticks: Ticks, t: int) -> Reading | None:
         current_a=current_a,
         current_std_a=float(max(ticks.paired_std_a[t, n], ticks.current_std_a[t])),
         temperature_c=float(ticks.temperature_c[t, n]),
-        loaded=bool(abs(current_a) > DRIVING_C_RATE * filters.circuit.capacity_ah + ticks.current_std_a[t]),
+        loaded=bool(abs(current_a) > driving_a) or filters.status.under_way,
         of_most_cells=len(choice) > max(len(read) / 2, 2),
     )
 

@@ -106,6 +106,7 @@ def find_residuals(
         by_slow = -noise.slow_error_ratio * fraction * slow_v
         by_slow -= noise.sustained_error_ratio * fraction * point.total_ohm * sustained_a
         by_drift = noise.drift_error_ratio * fraction * recent_v
+        by_drift += noise.sustained_drift_ratio * fraction * point.total_ohm * abs(sustained_a)
         by_current = point.total_ohm * current_std_a
         unshared_v = unshared_error(cell_x[n, CellState.SOC]) * (by_ocv + fraction * (abs(fast_v) + recent_v))
         by_cell_error = noise.cell_error_v + unshared_v

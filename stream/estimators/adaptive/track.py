@@ -9,6 +9,7 @@ from stream.estimators.adaptive.cell_filter import predict_cells, widen_at_knee
 from stream.estimators.adaptive.checkpoint import Checkpoint, keep_checkpoint, withdraw_faulty_cells
 from stream.estimators.adaptive.divergence import advance_timers
 from stream.estimators.adaptive.linearisation import is_valid, linearise, plateau_soc_std, update_shares
+from stream.estimators.adaptive.lull import check_parked
 from stream.estimators.adaptive.memory import AFTER_LOAD_S, Inputs, Memory, Mode, PackStatus, Workspace
 from stream.estimators.adaptive.mismatch import (
     KNEE_SOC,
@@ -149,6 +150,9 @@ def track(
                 # First readings only place their cells, unless each meets another load.
                 if any_tracking or (partial and status.since_load_s < AFTER_LOAD_S):
                     update_pack(memory, work, noise, mean_v, common_v2 + 1.0 / weight)
+            if status.assumed_parked:
+                c_rate = current_a / circuit.capacity_ah if std_a == 0.0 else 0.0
+                check_parked(status, noise, c_rate, ticks.voltage_v[t, status.start_cell], dt_s)
             if loaded and std_a == 0.0:
                 moved_soc = abs(current_a) * dt_s / (3600.0 * circuit.capacity_ah)
                 observe_load(mismatch, x, memory.linearisations[0], noise, work.joint_ohm, moved_soc)

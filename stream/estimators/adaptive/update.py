@@ -9,7 +9,7 @@ from stream.estimators.adaptive.centring import centre, has_soc, remove_common
 from stream.estimators.adaptive.memory import MAX_FALSE_STARTS, Memory, Mode, PackStatus, Surprise, Workspace
 from stream.estimators.adaptive.mismatch import curve_level
 from stream.estimators.adaptive.noise import NoiseModel, clear_of_cut_off, model_holds
-from stream.estimators.adaptive.pack_filter import correct_pack
+from stream.estimators.adaptive.pack_filter import correct_pack, error_mean_square
 from stream.estimators.adaptive.states import CELL_STATES, CellState, PackState
 from stream.estimators.learned import REFERENCE_SOC
 from stream.models.circuit import Circuit, soc_at
@@ -18,6 +18,7 @@ from stream.records import Records
 OUTLIER_SIGMAS = 3.0  # a larger residual moves the estimate no further
 GROSS_OUTLIER_SIGMAS = 8.0  # a larger one counts toward divergence
 MAX_OUTLIER_STEP_S = 3.0  # one reading counts for no longer, so that it cannot reset the pack alone
+MAX_RECOVERY_V = 0.2  # near empty, only a voltage this far above the model's counts
 MAX_MEAN_PASSES = 8  # bounds the work of the robust mean
 
 # This soon after a start, two outliers of this size in a row show that it came from a false reading.
@@ -58,10 +59,17 @@ def update_pack(memory: Memory, work: Workspace, noise: NoiseModel, mean_v: floa
 
     soc_before = x[PackState.SOC]
     capacity_share = _capacity_share(status, noise)
-    holds = model_holds(noise, soc_before, curve_level(memory.mismatch[0], noise))
+    level = curve_level(memory.mismatch[0], noise)
+    holds = model_holds(noise, soc_before, level)
+    soc_share = 1.0
     if soc_before < REFERENCE_SOC:
         holds *= clear_of_cut_off(noise, memory.linearisations[0].total_ohm, status.half_charged_ohm)
-    correct_pack(x, memory.pack_p, work.ph, mean_v, variance, holds * capacity_share, offset_share)
+        # Where the model fails, the count is the better guide. On another cell's curve, it is no guide.
+        failing = 1.0 - 1.0 / (1.0 + (error_mean_square(x) / noise.failing_sigmas**2) ** 2)
+        soc_share -= failing * (1.0 - holds) * (1.0 - level)
+    # What the offset took in place of capacity would pass to capacity once the offset is measured.
+    shares = (soc_share, holds * capacity_share, holds * offset_share)
+    correct_pack(x, memory.pack_p, work.ph, mean_v, variance, shares)
     watch = memory.watch[0]
     if watch.active and model_holds(noise, soc_before, 1.0) == 1.0:
         ph = work.ph
@@ -76,8 +84,9 @@ def update_pack(memory: Memory, work: Workspace, noise: NoiseModel, mean_v: floa
 
     elapsed_s = min(status.since_voltage_s, MAX_OUTLIER_STEP_S)
     change_s = elapsed_s if sigmas > GROSS_OUTLIER_SIGMAS else -elapsed_s
-    # Near empty, a voltage far below the model's is the model's fault. A reset would only lose the count.
-    if mean_v > 0.0 or soc_before > 2.0 * noise.wrong_file_floor_soc:
+    # Near empty, a voltage far below the model's is the model's fault, and so is the recovery from it.
+    # A reset would only lose the count.
+    if mean_v > MAX_RECOVERY_V or soc_before > 2.0 * noise.wrong_file_floor_soc:
         status.outlier_s = max(status.outlier_s + change_s, 0.0)
     status.since_voltage_s = 0.0
     doubted = status.since_start_s < YOUNG_S and sigmas > OUTLIER_SIGMAS and abs(mean_v) > FALSE_START_V

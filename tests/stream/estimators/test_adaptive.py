@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
+from replay.simulate.season import Defect, SeasonPlan, simulate_season
 from stream.blocks import Flag
 from stream.config.cell import load_cell
 from stream.config.pack import load_pack
@@ -28,6 +30,7 @@ from tests.stream.estimators.made_up_drives import (
     race,
     steady,
 )
+from tests.support.made_up import made_up_pack
 
 pytestmark = pytest.mark.xdist_group("adaptive")
 
@@ -55,12 +58,47 @@ def test_odd_cells_stand_out_from_their_pack_each_for_its_own_cause():
         assert np.delete(sigmas, odd).max() < 2
 
 
+def test_a_small_cell_is_inside_its_interval_after_a_short_drive():
+    pack = made_up_pack(load_cell("samsung-30t"), series=CELLS, rate_hz=1.0)
+    plan = SeasonPlan(runs=8, defects={3: Defect(capacity=0.9)}, driving_s=450.0, start_soc=(0.7, 1.0))
+    sigmas = []
+    for run in simulate_season(pack, plan):
+        found = Adaptive(pack, CELLS).step(run.ticks)
+        if run.ticks.current_a.any():
+            ratio, true = (each[2] / np.median(each) for each in (found.capacity_ah[-1], run.capacity_ah))
+            assert ratio < 0.96
+            sigmas.append((ratio / true - 1) / found.parameters["capacity_relative_std"][-1, 2])
+    assert len(sigmas) > 2 and np.sqrt(np.mean(np.square(sigmas))) < 2
+
+
 def test_a_start_under_load_is_found_and_its_uncertainty_is_honest():
     run = drive(*race()).part(700)
     found = new().step(run.ticks)
     error = np.abs(found.soc - run.soc)
     assert error[round(120 / DT_S) :].max() < 0.02
     assert np.mean(error < 2 * found.soc_std) > 0.95
+
+
+@pytest.mark.parametrize("lull_s", [1, 30])
+def test_a_start_in_a_lull_of_a_drive_is_not_taken_for_a_rested_pack(lull_s):
+    run = drive(laps(699), steady(lull_s), laps(300, seed=1)).part(699)
+    found = new().step(run.ticks)
+    error = np.abs(found.soc - run.soc)[round(20 / DT_S) :]
+    assert error.max() < 0.02
+    assert found.soc_std[-1].max() < 0.015
+    assert np.mean(error < 2 * found.soc_std[round(20 / DT_S) :]) > 0.95
+    assert not found.events
+
+
+def test_after_a_collapse_before_the_cut_off_a_rest_finds_soc_and_capacity_again():
+    run = drive(steady(10), laps(1950), steady(200))
+    unmodelled_ohm = 0.5 * np.clip(0.25 - run.soc, 0.0, None)
+    keep = np.exp(-DT_S / 30)
+    run.ticks.voltage_v[:] -= unmodelled_ohm * lfilter([1 - keep], [1, -keep], run.ticks.current_a)[:, None]
+    found = new().step(run.ticks)
+    assert not found.events
+    assert (np.abs(found.soc - run.soc)[-1] < 2 * found.soc_std[-1]).all()
+    assert (np.abs(found.capacity_ah[-1] - 3.0) < np.minimum(2 * found.capacity_std_ah[-1], 0.09)).all()
 
 
 @pytest.mark.parametrize("period_s", [2.5, 36.0])
@@ -93,6 +131,14 @@ def test_the_offset_is_read_while_the_contactors_are_open():
 def test_the_offset_is_read_in_a_parked_car():
     found = new().step(drive(laps(60), steady(150), offset_a=-0.1).ticks)
     assert found.shared["current_bias_a"][-1] == pytest.approx(-0.1, abs=0.02)
+
+
+@pytest.mark.parametrize("dt_s", [0.1, 1.0])
+def test_a_stop_is_no_taper_whatever_the_mean_current_before_it(dt_s):
+    for braking_s in np.arange(2.0, 30.0, 2.0):
+        current_a = np.repeat([1.0, -1.0, 0.0], np.round(np.array([30, braking_s, 120]) / dt_s).astype(int))
+        run = drive(current_a, soc=0.6, offset_a=0.05, cells=1, dt_s=dt_s)
+        assert new(1, dt_s).step(run.ticks).shared["current_bias_std_a"][-1] < 0.02, braking_s
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """What a folder's runs hand on to each other when there is no state folder."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NoReturn
 
 from stream.blocks import State
@@ -18,7 +18,7 @@ class MemoryStore(StateStore):
     def __init__(self, pack: Pack) -> None:
         super().__init__(pack)
         self.latest: Snapshot | None = None
-        self._records: dict[str, Evidence] = {}
+        self._records: dict[int, dict[str, Evidence]] = defaultdict(dict)  # by their cells, and by key
         self._declarations: tuple[Declaration, ...] = ()
 
     def load(self, fingerprint: str | None = None) -> Snapshot | None:
@@ -33,13 +33,12 @@ class MemoryStore(StateStore):
         return True
 
     def ledger(self, cells: int | None = None) -> Ledger:
-        blank = Ledger(cells or self._pack.settings.series, declarations=self._declarations)
-        return replace(
-            blank, records=tuple(each for each in self._records.values() if each.cells == blank.cells)
-        )
+        cells = cells or self._pack.settings.series
+        return Ledger(cells, tuple(self._records[cells].values()), self._declarations)
 
     def add_records(self, records: Sequence[Evidence]) -> None:
-        self._records.update((record.key, record) for record in records)
+        for record in records:
+            self._records[record.cells][record.key] = record
 
     def declare(self, declarations: Sequence[Declaration]) -> None:
         self._declarations = tuple(declarations)

@@ -33,7 +33,10 @@ def gather(runs: Sequence[PastRun], given: Pack | None) -> tuple[Ledger, Pack]:
     without = [index for index, run in enumerate(runs) if not (run.folder / evidence_file.NAME).exists()]
     for index in sorted(set(range(len(runs))) - set(without)):
         try:
-            files[index] = read_evidence(runs[index].folder / evidence_file.NAME, cells)
+            file = read_evidence(runs[index].folder / evidence_file.NAME, cells)
+            # Most runs hold the same pack, which is larger than their evidence.
+            last = next(reversed(files.values()), file)
+            files[index] = replace(file, pack=last.pack) if file.pack == last.pack else file
         except ValueError as error:
             notes.append(
                 f'The evidence of the run "{runs[index].name}" is skipped: {error}. Replay it again.'

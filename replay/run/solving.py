@@ -1,5 +1,6 @@
 """Solving the ledger for run after run, in a time that is proportional to their number."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from stream.config.pack import Pack
 from stream.learning.evidence import Evidence
 from stream.learning.health import describe_health
-from stream.learning.ledger import Ledger
+from stream.learning.ledger import Declaration, Ledger
 from stream.learning.profile import Profile, solve
 
 # A solve takes time in proportion to the ledger. So a folder solves again only once the ledger has grown by
@@ -56,28 +57,44 @@ class FolderSolver(Solver):
 
     def __init__(self, pack: Pack) -> None:
         super().__init__(pack)
-        self._levels: dict[str, set[int]] = {}  # by a record's key
-
-    def _levels_of(self, record: Evidence) -> set[int]:
-        if record.key not in self._levels:
-            read = [rest_v[np.isfinite(rest_v)] for rest_v in record.rests.voltage_v]
-            self._levels[record.key] = {round(np.median(each) / LEVEL_V) for each in read if each.size}
-        return self._levels[record.key]
+        self._schedule = _Schedule(())
 
     def _solved_counts(self, ledger: Ledger) -> Sequence[int]:
-        declared = {declaration.records + after for declaration in ledger.declarations for after in (0, 1)}
-        counts = [0]
-        has_news = False
-        seen: set[int] = set()
-        for count, record in enumerate(ledger.records, 1):
-            levels = self._levels_of(record)
-            has_news = has_news or bool(len(record.loads) or record.flagged or levels - seen)
-            seen |= levels
-            growth = GROWTH_WITH_NEWS if has_news else GROWTH
-            if count <= ALWAYS_SOLVED or count in declared or count >= counts[-1] * (1 + growth):
-                counts.append(count)
-                has_news = False
-        return counts
+        if not self._schedule.fits(ledger):
+            self._schedule = _Schedule(ledger.declarations)
+        schedule = self._schedule
+        for record in ledger.records[len(schedule.keys) :]:
+            schedule.add(record)
+        return schedule.counts[: bisect_right(schedule.counts, len(ledger.records))]
+
+
+class _Schedule:
+    """The sizes at which a growing ledger is solved."""
+
+    def __init__(self, declarations: Sequence[Declaration]) -> None:
+        self.keys: list[str] = []
+        self.counts = [0]
+        self._declarations = declarations
+        self._declared = {each.records + after for each in declarations for after in (0, 1)}
+        self._levels: set[int] = set()
+        self._has_news = False
+
+    def fits(self, ledger: Ledger) -> bool:
+        """Whether one of the two, this and the ledger, is the beginning of the other."""
+        keys = [record.key for record in ledger.records[: len(self.keys)]]
+        return ledger.declarations == self._declarations and keys == self.keys[: len(keys)]
+
+    def add(self, record: Evidence) -> None:
+        self.keys.append(record.key)
+        count = len(self.keys)
+        read = [rest_v[np.isfinite(rest_v)] for rest_v in record.rests.voltage_v]
+        levels = {round(np.median(each) / LEVEL_V) for each in read if each.size}
+        self._has_news |= bool(len(record.loads) or record.flagged or levels - self._levels)
+        self._levels |= levels
+        growth = GROWTH_WITH_NEWS if self._has_news else GROWTH
+        if count <= ALWAYS_SOLVED or count in self._declared or count >= self.counts[-1] * (1 + growth):
+            self.counts.append(count)
+            self._has_news = False
 
 
 def _is_same(one: Ledger, other: Ledger) -> bool:

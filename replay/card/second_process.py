@@ -16,7 +16,7 @@ from importlib import import_module
 from typing import Self
 
 from replay.run.heap import keep_freed_memory
-from replay.run.threads import usable_cores
+from stream.cores import usable_cores
 
 PIPE_BYTES = 2**20  # on Linux, where the usual size would wake the two processes by turns
 _DONE = b"\x06"

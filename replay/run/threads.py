@@ -1,19 +1,16 @@
 """Reading and writing beside the pipeline. The readers' kernels and Arrow both release the GIL."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from stream.cores import usable_cores
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 DEPTH = 3  # blocks in flight, which bounds the memory that either thread holds
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def ahead(items: Iterator[Item]) -> Iterator[Item]:

@@ -5,6 +5,7 @@ back, and compiles them into the cache. If it fails, the command compiles them i
 """
 
 import atexit
+import os
 import pickle
 import sys
 import threading
@@ -18,6 +19,7 @@ from stream.cores import usable_cores
 from stream.jit.waiting import TALLY
 
 MOST_HELPERS = 2  # three kernels take most of the time
+PROCESS_BYTES = 0.7e9  # the memory to allow for each process that compiles
 
 
 class Job(NamedTuple):
@@ -57,7 +59,7 @@ class Helpers:
         pack, self._pack = self._pack, None
         if pack is not None and sys.executable and not getattr(sys, "frozen", False):
             with suppress(OSError):
-                for _ in range(min(usable_cores() - 1, MOST_HELPERS)):
+                for _ in range(helper_count(usable_cores(), _memory_bytes())):
                     self._start_one(pickle.dumps(pack))
 
     def take_a_job(self) -> bool:
@@ -91,6 +93,17 @@ class Helpers:
             report: Report = pickle.load(reports)
             self._jobs.extend(report.jobs)
             TALLY.count(report.planned, report.done)
+
+
+def helper_count(cores: int, memory_bytes: float) -> int:
+    """A Pi with 1 GB has four cores, and memory for one process."""
+    return max(int(min(cores, memory_bytes / PROCESS_BYTES, MOST_HELPERS + 1)) - 1, 0)
+
+
+def _memory_bytes() -> float:
+    if sys.platform == "win32":
+        return float("inf")
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 HELPERS = Helpers()

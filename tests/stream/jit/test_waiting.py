@@ -10,6 +10,7 @@ from stream import progress
 from stream.config.pack import load_pack
 from stream.jit.dispatcher import is_quick
 from stream.jit.helper import kernel_calls
+from stream.jit.helpers import helper_count
 from stream.jit.waiting import NOTICE, UNKEPT, Tally
 from tests.stream.jit.programs import run_starts, write_kernels
 
@@ -30,6 +31,14 @@ def test_a_command_says_once_that_it_compiles_and_carries_on_without_a_helper_or
     starts = [COMMAND + before + TWO_KERNELS for before in (no_helper, "", no_folder)]
     said = run_starts(write_kernels(tmp_path), *starts).stderr
     assert said.splitlines() == [NOTICE, "3.0 3", "3.0 3", UNKEPT, "3.0 3"]
+
+
+@pytest.mark.parametrize(
+    ("cores", "memory_gb", "helpers"),
+    [(1, 8, 0), (2, 8, 1), (4, 0.4, 0), (4, 0.95, 0), (4, 1.9, 1), (16, 32, 2)],
+)
+def test_helpers_start_only_where_there_are_cores_and_memory_for_them(cores, memory_gb, helpers):
+    assert helper_count(cores, memory_gb * 1e9) == helpers
 
 
 class Terminal(io.StringIO):

@@ -62,6 +62,13 @@ def test_energy_left_is_inside_its_interval_on_a_measured_cell_in_frost(data):
     assert np.mean(run.miss == 0.0) >= 0.95
 
 
+@pytest.mark.parametrize(("folder", "bound"), [("0C", 0.06), ("n10C", 0.28)])
+def test_energy_left_is_bounded_on_a_cold_cycle_that_turns_harder(data, folder, bound):
+    cell = CELLS["samsung-30t"]
+    run = forecast_energy(read_cycle(cell, data / "cells" / cell.name / folder / "Mixed1.mat"), censored=True)
+    assert np.abs(run.error).max() < bound  # the goal of 4% is missed: see docs/answers.md
+
+
 def test_a_right_forecast_scores_no_bias_on_tests_that_end_before_cut_off():
     ones = np.ones(100_000)
     end = np.random.default_rng(0).normal(0.5, 0.1, len(ones))

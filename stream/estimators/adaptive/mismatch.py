@@ -39,6 +39,7 @@ CERTAIN_SCORE = 1.3
 # It is raised for a pack that stops at the usual full voltage, though its file goes higher.
 USUAL_FULL_SCORE = 0.8
 USUAL_FULL_WITHIN_V = 0.04
+USUAL_FULL_SAG_V = 0.06  # a cold cell's highest voltage may be this far below
 
 MIN_RATIO = 0.1  # keeps the logarithm finite
 NEAR_EMPTY_SOC = 0.1  # below this even the cell's own file is far off; signs count in full from twice this
@@ -153,8 +154,10 @@ def observe_voltage(mismatch: Mismatch, mean_v: float, interval_s: float) -> Non
 @equation
 def stops_at_usual_full(mismatch: Mismatch, full_v: float) -> bool:
     """Whether the pack has been no fuller than a full 4.2 V cell, though its file goes higher."""
-    highest_v = max(mismatch.highest_v, mismatch.highest_ocv_v)
-    return abs(highest_v - USUAL_FULL_V) < USUAL_FULL_WITHIN_V and full_v > USUAL_FULL_V + OVERFULL_V
+    by_file = abs(max(mismatch.highest_v, mismatch.highest_ocv_v) - USUAL_FULL_V) < USUAL_FULL_WITHIN_V
+    # The file's OCV may overshoot while the SOC is unsure, so the voltage itself counts too.
+    by_voltage = -USUAL_FULL_SAG_V < mismatch.highest_v - USUAL_FULL_V < USUAL_FULL_WITHIN_V
+    return (by_file or by_voltage) and full_v > USUAL_FULL_V + OVERFULL_V
 
 
 @equation

@@ -15,6 +15,10 @@ FLAT_RISE_V = 0.2  # an OCV with this rise has its errors doubled
 MAX_FLATNESS = 6.0  # the largest scale, so that the voltage still counts for something
 FLAT_LOAD_POWER = 0.75  # of that scale, for the errors under load
 
+# A borrowed curve is off over wider stretches than a measured one, and most of all toward empty.
+BORROWED_SCALE = 2.0
+BORROWED_EMPTY_SCALE = 3.0
+
 WARM_C = 25.0  # the model's errors under load grow below this
 
 
@@ -143,6 +147,10 @@ def noise_model_for(pack: Pack, cells: int, capacity_ah: float) -> Records:
     noise.borrowed_ocv = pack.cell.error.borrowed_ocv
     noise.flatness = flatness
     noise.cell_error_v *= flatness
+    if noise.borrowed_ocv:
+        noise.ocv_shift_soc *= BORROWED_SCALE
+        noise.ocv_correlation_soc *= BORROWED_SCALE
+        noise.empty_error_gain *= BORROWED_EMPTY_SCALE
     if cells == 1:  # a single cell cannot differ from its pack
         noise.cell_soc_std = 0.0
         noise.cell_capacity_std = 0.0

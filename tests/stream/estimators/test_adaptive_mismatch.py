@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from stream.estimators.adaptive.mismatch import Mismatch, stops_at_usual_full
+from stream.records import new_records, view
 from tests.stream.estimators.made_up_drives import CELL, DT_S, drive, laps, new, race, steady
 
 pytestmark = pytest.mark.xdist_group("adaptive")
@@ -169,3 +171,12 @@ def test_a_start_from_placeholders_on_every_cell_is_dropped_at_once():
     found = new().step(run.ticks)
     np.testing.assert_allclose(found.soc[3:], 0.6, atol=0.005)
     assert not found.events
+
+
+def test_a_pack_that_rests_at_4_2_volts_is_noticed_though_its_soc_overshoots():
+    mismatch = view(Mismatch, new_records(Mismatch))
+    mismatch.highest_v, mismatch.highest_ocv_v = 4.15, 4.25
+    assert stops_at_usual_full(mismatch, full_v=4.33)
+    assert not stops_at_usual_full(mismatch, full_v=4.19)
+    mismatch.highest_v = 4.24
+    assert not stops_at_usual_full(mismatch, full_v=4.33)

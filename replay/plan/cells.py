@@ -37,10 +37,11 @@ def charged(circuit: Circuit, learned: Learned, pack_soc: float, temperature_c: 
         resistance_ohm=short_ohm[None],
         resistance_10s_ohm=long_ohm[None],
     )
-    now = CellEstimates(circuit, estimates, 0, soc, np.full(count, temperature_c), 0.0)
+    rested_a = np.zeros(len(circuit.tau_s))
+    now = CellEstimates(circuit, estimates, 0, soc, np.full(count, temperature_c), 0.0, rested_a)
     cells = Cells(new_records(Cell, count), new_records(Cell))
     shared = view(Shared, new_records(Shared))
-    load_estimates(circuit, now, cells.each, cells.mean, shared, np.zeros(len(circuit.tau_s)))
+    load_estimates(circuit, now, cells.each, cells.mean, shared, rested_a)
     cells.each["soc"] = _socs(learned, pack_soc)
     cells.mean["soc"] = cells.each["soc"].mean()
     return cells

@@ -4,7 +4,15 @@ import numpy as np
 
 from stream.blocks import Array, Estimates
 from stream.compiled import lean_kernel
-from stream.models.circuit import LONG_STEP_S, SHORT_STEP_S, Circuit, core_temperature, ocv, step_resistance
+from stream.models.circuit import (
+    LONG_STEP_S,
+    SHORT_STEP_S,
+    Circuit,
+    core_temperature,
+    depletion,
+    ocv,
+    step_resistance,
+)
 
 OCV_SLOPE_SPAN_SOC = 0.03  # the OCV's slope is taken over about the SOC that a 10 s limit draws
 PLACEHOLDER_SOC = 0.5  # keeps the table look-ups finite for a cell without an estimate
@@ -15,6 +23,7 @@ def _look_up(
     circuit: Circuit,
     soc: Array,
     core_c: Array,
+    branch_a: Array,
     short_ohm: Array,
     long_ohm: Array,
     ocv_v: Array,
@@ -22,8 +31,10 @@ def _look_up(
 ) -> None:
     """Fill the last four arrays from the cell file."""
     for i in range(len(soc)):
-        short_ohm[i] = step_resistance(circuit, soc[i], core_c[i], SHORT_STEP_S)
-        long_ohm[i] = step_resistance(circuit, soc[i], core_c[i], LONG_STEP_S)
+        # An estimator's resistance holds the surface's depletion. Without it here, it would count twice.
+        surface_soc = soc[i] - depletion(circuit, core_c[i], branch_a)
+        short_ohm[i] = step_resistance(circuit, surface_soc, core_c[i], SHORT_STEP_S)
+        long_ohm[i] = step_resistance(circuit, surface_soc, core_c[i], LONG_STEP_S)
         ocv_v[i] = ocv(circuit, soc[i], core_c[i])
         lower_ocv_v[i] = ocv(circuit, soc[i] - OCV_SLOPE_SPAN_SOC, core_c[i])
 
@@ -32,7 +43,14 @@ class CellEstimates:
     """Each array is (N,), with NaN for whatever the estimator lacks."""
 
     def __init__(
-        self, circuit: Circuit, estimates: Estimates, t: int, soc: Array, temperature_c: Array, heat: float
+        self,
+        circuit: Circuit,
+        estimates: Estimates,
+        t: int,
+        soc: Array,
+        temperature_c: Array,
+        heat: float,
+        branch_a: Array,
     ) -> None:
         """`soc` is the estimator's at tick `t`, with NaN for the cells that are left out."""
         self.soc = soc
@@ -71,5 +89,12 @@ class CellEstimates:
         self.lower_ocv_v = np.empty(cells)  # OCV_SLOPE_SPAN_SOC further down
         soc = np.where(self.estimated, self.soc, PLACEHOLDER_SOC)
         _look_up(
-            circuit, soc, self.core_c, self.file_short_ohm, self.file_long_ohm, self.ocv_v, self.lower_ocv_v
+            circuit,
+            soc,
+            self.core_c,
+            branch_a,
+            self.file_short_ohm,
+            self.file_long_ohm,
+            self.ocv_v,
+            self.lower_ocv_v,
         )

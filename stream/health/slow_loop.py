@@ -116,7 +116,9 @@ class SlowLoop:
         run = self.run
         interval = run.interval
         second = self._second_half
-        now = CellEstimates(self.circuit, estimates, t, soc, ticks.temperature_c[t], run.shared.heat)
+        now = CellEstimates(
+            self.circuit, estimates, t, soc, ticks.temperature_c[t], run.shared.heat, self.memory.branch_a
+        )
         if not (second.is_due and interval.length_ticks):
             # While the intervals are still growing, estimates move too fast for a forecast to be smoothed.
             steady = interval.length_ticks == self._longest_ticks

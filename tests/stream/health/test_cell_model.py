@@ -13,7 +13,7 @@ from stream.records import new_records, view
 
 def test_a_cell_that_is_just_like_its_file_is_not_scaled_under_load_near_empty():
     circuit = build_circuit(load_cell("panasonic-18650pf"), 1.0)
-    soc = np.array([0.2])
+    soc = np.array([0.35])
     branch_a = np.full(len(circuit.tau_s), 3.0)
     surface_soc = soc[0] - depletion(circuit, 0.0, branch_a)
     short_ohm, long_ohm = (step_resistance(circuit, surface_soc, 0.0, s) for s in (SHORT_STEP_S, LONG_STEP_S))

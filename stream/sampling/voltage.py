@@ -99,7 +99,9 @@ def _count_repeats(cell: Cell, group: CellGroup) -> None:
 
 @equation
 def _is_stuck(cell: Cell, group: CellGroup, settings: Settings) -> bool:
-    """A cell is stuck if the other cells move without it."""
+    """A cell is stuck if the other cells move without it. A lone cell's own step would pass for theirs."""
+    if group.count == 1:
+        return False
     if cell.repeats < STUCK_READINGS or cell.arrival.time_s - cell.repeat_since_s < STUCK_S:
         return False
     needed = STUCK_CHANGES_TABLE if settings.from_table else STUCK_CHANGES

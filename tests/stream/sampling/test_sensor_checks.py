@@ -82,6 +82,14 @@ def test_a_stuck_cell_is_found_under_load(sweep_s):
     assert np.isnan(ticks.latest_voltage_v[-1, 3])
 
 
+def test_a_lone_cell_that_a_charger_holds_at_one_voltage_is_not_stuck():
+    car = toy_car(lambda time_s: -10.0 * np.exp((10 - time_s) / 100) * (time_s >= 10), cells=1)
+    car.value[car.of(VOLTAGE)] = np.where(car.time_s[car.of(VOLTAGE)] < 10, 4.121, 4.2)
+    ticks = car.sample()
+    assert told(ticks) == []
+    assert ticks.latest_voltage_v[-1, 0] == 4.2
+
+
 def test_cells_that_stand_still_at_rest_are_not_stuck():
     car = toy_car(parked, duration_s=120)
     car.value[car.of(VOLTAGE)] = 3.912

@@ -172,11 +172,13 @@ def judge_file(mismatch: Mismatch, x: Array, noise: NoiseModel, full_v: float) -
     fast_limit = HIGH_FAST_RATIO if mismatch.fast_ratio > 0.0 else LOW_FAST_RATIO
     lagging_limit = HIGH_LAGGING_RATIO if mismatch.lagging_ratio > 0.0 else LOW_LAGGING_RATIO
     shrinkage = x[PackState.INVERSE_CAPACITY] - 1.0
+    # Over many cycles a can trade with j and p, and a fall that p makes good is no sign.
+    resistance = x[PackState.RESISTANCE] + max(x[PackState.POLARISATION], 0.0)
     squares = (
         (mismatch.fast_ratio / fast_limit) ** 2
         + (mismatch.lagging_ratio / lagging_limit) ** 2
         + (_common_ratio(mismatch) / HIGH_COMMON_RATIO) ** 2
-        + (min(x[PackState.RESISTANCE], 0.0) / LOW_RESISTANCE) ** 2
+        + (min(resistance, 0.0) / LOW_RESISTANCE) ** 2
         + mismatch.error_sigmas2 / ERROR_SIGMAS**2
         + (shrinkage / (SMALL_CAPACITY if shrinkage > 0.0 else LARGE_CAPACITY)) ** 2
         + (max(mismatch.highest_v - full_v, 0.0) / OVERFULL_V) ** 2

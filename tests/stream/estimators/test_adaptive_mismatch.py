@@ -5,7 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stream.estimators.adaptive.mismatch import Mismatch, stops_at_usual_full
+from stream.estimators.adaptive.mismatch import Mismatch, judge_file, stops_at_usual_full
+from stream.estimators.adaptive.noise import NoiseModel
+from stream.estimators.adaptive.pack_filter import pack_prior
+from stream.estimators.adaptive.states import PackState
 from stream.records import new_records, view
 from tests.stream.estimators.made_up_drives import CELL, DT_S, drive, laps, new, race, steady
 
@@ -180,3 +183,17 @@ def test_a_pack_that_rests_at_4_2_volts_is_noticed_though_its_soc_overshoots():
     assert not stops_at_usual_full(mismatch, full_v=4.19)
     mismatch.highest_v = 4.24
     assert not stops_at_usual_full(mismatch, full_v=4.33)
+
+
+@pytest.mark.parametrize(("polarisation", "is_wrong"), [(0.0, True), (0.6, False)])
+def test_a_low_resistance_state_is_a_sign_only_if_the_polarisation_does_not_make_it_good(
+    polarisation, is_wrong
+):
+    mismatch = view(Mismatch, new_records(Mismatch))
+    noise = view(NoiseModel, new_records(NoiseModel))
+    noise.flatness = 1.0
+    x, _ = pack_prior(noise, branches=1)
+    x[PackState.RESISTANCE] = -0.9
+    x[PackState.POLARISATION] = polarisation
+    judge_file(mismatch, x, noise, 4.2)
+    assert (mismatch.level > 0.0) == is_wrong

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from stream.estimators.base import Estimator
     from stream.estimators.registry import register_estimator
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "Estimates",
     "Estimator",

@@ -72,10 +72,13 @@ class PhysicalUnits:
 
     def adopt(self, learned: Learned) -> None:
         """Replace the capacities and resistances. One that is unknown goes back to its prior."""
+        x = self._memory.pack_x
+        held_inverse = float(x[PackState.INVERSE_CAPACITY])
+        held_factor = float(1.0 + x[PackState.RESISTANCE] + x[PackState.JOINT])
         forget_pack_health(self._filters)
         forget_cell_health(self._filters, np.ones(len(learned.capacity_ah), dtype=bool))
-        self._adopt_capacity(learned)
-        self._adopt_resistance(learned)
+        self._adopt_capacity(learned, held_inverse)
+        self._adopt_resistance(learned, held_factor)
 
     def baseline(self) -> Learned | None:
         baseline = self._memory.baseline
@@ -116,7 +119,7 @@ class PhysicalUnits:
         variance = np.maximum(p[:, dz, dz] + 2.0 * move * p[:, dz, dq] + move**2 * p[:, dq, dq], 0.0)
         return np.where(known, offset, np.nan), np.where(known, variance, np.nan)
 
-    def _adopt_capacity(self, learned: Learned) -> None:
+    def _adopt_capacity(self, learned: Learned, held: float) -> None:
         inverse = self._capacity_ah / learned.capacity_ah
         pack = _mean(inverse, 1.0)
         self._memory.pack_x[PackState.INVERSE_CAPACITY] = pack
@@ -125,11 +128,12 @@ class PhysicalUnits:
         self._set_pack_variance(
             [PackState.INVERSE_CAPACITY],
             inverse,
+            held,
             learned.capacity_std_ah / learned.capacity_ah,
             learned.capacity_relative_std,
         )
 
-    def _adopt_resistance(self, learned: Learned) -> None:
+    def _adopt_resistance(self, learned: Learned, held: float) -> None:
         x = self._memory.pack_x
         cell_x = self._memory.cell_x
         factor = learned.resistance_ohm / self._short_ohm
@@ -150,6 +154,7 @@ class PhysicalUnits:
         self._set_pack_variance(
             [PackState.RESISTANCE, PackState.JOINT],
             factor,
+            held,
             learned.resistance_std_ohm / learned.resistance_ohm,
             learned.resistance_relative_std,
         )
@@ -163,11 +168,12 @@ class PhysicalUnits:
             cell_p[:, :, state] *= scale
 
     def _set_pack_variance(
-        self, states: list[int], values: Array, total_std: Array, relative_std: Array
+        self, states: list[int], values: Array, held: float, total_std: Array, relative_std: Array
     ) -> None:
         """Set the variance of the sum of some pack states, as a measurement of that sum would.
 
         `values` are the cells' values over the cell file's. Both standard deviations are fractions of them.
+        `held` is the pack's value that this filter had before.
         """
         p = self._memory.pack_p
         common = total_std**2
@@ -178,7 +184,9 @@ class PhysicalUnits:
         variance = _mean(_less_floor(common, self._noise.gain_std**2) * values**2, prior)
         # A value that the data hardly constrained came from the old cell file. Widen it to reach this one.
         from_prior = min(_mean(common, prior) / prior, 1.0)
-        variance += (from_prior * (_mean(values, 1.0) - 1.0)) ** 2
+        # One that the filter held already came from this file, and must not be widened again in every run.
+        value = _mean(values, 1.0)
+        variance += (from_prior * min(abs(value - 1.0), abs(value - held))) ** 2
         p -= np.outer(ph, ph) * (prior - variance) / prior**2
 
 

@@ -18,6 +18,8 @@ FLAT_LOAD_POWER = 0.75  # of that scale, for the errors under load
 # A borrowed curve is off over wider stretches than a measured one, and most of all toward empty.
 BORROWED_SCALE = 2.0
 BORROWED_EMPTY_SCALE = 3.0
+# Such a file's relaxation is borrowed too, or comes from short logs. It misses more of what follows a load.
+BORROWED_DRIFT_SCALE = 3.0
 
 WARM_C = 25.0  # the model's errors under load grow below this
 
@@ -151,6 +153,8 @@ def noise_model_for(pack: Pack, cells: int, capacity_ah: float) -> Records:
         noise.ocv_shift_soc *= BORROWED_SCALE
         noise.ocv_correlation_soc *= BORROWED_SCALE
         noise.empty_error_gain *= BORROWED_EMPTY_SCALE
+        noise.slow_error_ratio *= BORROWED_SCALE
+        noise.drift_error_ratio *= BORROWED_DRIFT_SCALE
     if cells == 1:  # a single cell cannot differ from its pack
         noise.cell_soc_std = 0.0
         noise.cell_capacity_std = 0.0

@@ -65,6 +65,7 @@ def note_gap(filters: Filters, gap_s: float) -> None:
     status = filters.status
     filters.memory.plateau["plateau_s"] = 0.0
     status.current_known_s = 0.0
+    status.assumed_parked = False  # what follows a gap says nothing of the start before it
     if status.mode != Mode.UNINITIALISED:
         status.mode = Mode.AFTER_GAP
         status.since_voltage_s = 0.0

@@ -29,7 +29,7 @@ def main() -> None:
     reports = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     sys.stdout = sys.stderr
 
-    def send(
+    def report(
         planned: Mapping[str, float] | None = None, done: Iterable[str] = (), jobs: Iterable[Job] = ()
     ) -> None:
         pickle.dump(Report(tuple(jobs), planned, tuple(done)), reports)
@@ -41,8 +41,10 @@ def main() -> None:
     jobs = [
         Job(kernel.__module__, kernel.function.__name__, pickle.dumps(types)) for kernel, types in missing
     ]
-    send(planned={name: size for kernel, _ in missing for name, size in steps_of(kernel).items()}, jobs=jobs)
-    with patch.object(TALLY, "count", send):
+    report(
+        planned={name: size for kernel, _ in missing for name, size in steps_of(kernel).items()}, jobs=jobs
+    )
+    with patch.object(TALLY, "count", report):
         for job in jobs:
             job.do_unless_claimed()
     os._exit(0)

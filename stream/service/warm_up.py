@@ -7,6 +7,7 @@ import numpy as np
 from stream.blocks import Frames, Layout, Quantity, Readings
 from stream.bus.decoder import FrameDecoder
 from stream.config.pack import Pack
+from stream.learning.curve import CellCurve
 from stream.pipeline import Pipeline
 
 TICKS = 25  # enough to reach the kernels that run only every second or two
@@ -22,7 +23,7 @@ NOISE = 0.001  # V, A or K
 class _RestingPack:
     """A decoder that finds plausible readings in every frame. Noise tells them from placeholders."""
 
-    def __init__(self, pack: Pack, layout: Layout) -> None:
+    def __init__(self, pack: Pack, layout: Layout, current_a: float = 0.0) -> None:
         self.layout = layout
         self.can_ids = {0}
         self._random = np.random.default_rng(0)
@@ -36,7 +37,7 @@ class _RestingPack:
             np.zeros(sum(sizes), np.int32),
             np.repeat(np.array(list(counts), np.uint8), sizes),
             np.concatenate([np.arange(size, dtype=np.int32) for size in sizes]),
-            np.repeat([0.0, np.median(pack.cell.ocv.voltage_v), 25.0], sizes),
+            np.repeat([current_a, np.median(pack.cell.ocv.voltage_v), 25.0], sizes),
         )
 
     def decode(self, _block: Frames) -> Readings:
@@ -47,9 +48,11 @@ class _RestingPack:
 def warm_up(pack: Pack, decoder: FrameDecoder) -> None:
     """Run a few made-up ticks through a pipeline that is then thrown away."""
     decoder.load_kernel()
+    curve = CellCurve(pack)  # its kernels serve the ledger's solution
     state = None
-    for _ in ("from nothing", "after a gap"):
-        pipeline = Pipeline(pack, _RestingPack(pack, decoder.layout))
+    # From nothing; after a gap; and after another, with a current that the voltages do not bear out.
+    for current_a in (0.0, 0.0, curve.race_a):
+        pipeline = Pipeline(pack, _RestingPack(pack, decoder.layout, current_a))
         if state:
             pipeline.resume(state, same_run=True)
         for tick in (*range(TICKS), TICKS + 3):

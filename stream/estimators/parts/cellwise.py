@@ -335,7 +335,7 @@ def _next_stop(
     return last
 
 
-@kernel
+@equation
 def _has_diverged(out: Array, tick: int, cell: int) -> bool:
     """Whether SOC is far outside 0..1, or any output but the predicted voltage is not finite."""
     total = 0.0

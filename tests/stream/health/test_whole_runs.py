@@ -62,7 +62,7 @@ def test_energy_left_is_inside_its_interval_on_a_measured_cell_in_frost(data):
     assert np.mean(run.miss == 0.0) >= 0.95
 
 
-@pytest.mark.parametrize(("folder", "bound"), [("0C", 0.06), ("n10C", 0.28)])
+@pytest.mark.parametrize(("folder", "bound"), [("0C", 0.06), ("n10C", 0.26)])
 def test_energy_left_is_bounded_on_a_cold_cycle_that_turns_harder(data, folder, bound):
     cell = CELLS["samsung-30t"]
     run = forecast_energy(read_cycle(cell, data / "cells" / cell.name / folder / "Mixed1.mat"), censored=True)

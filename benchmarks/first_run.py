@@ -9,53 +9,32 @@ own, which is empty for the demo. Run it on a quiet machine: the first run uses 
 
 import argparse
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from itertools import takewhile
 from pathlib import Path
 from statistics import median
-from typing import NamedTuple
 
-ROOT = Path(__file__).resolve().parents[1]
+from benchmarks.speed.costs import HERE, Checkout, Cost
+
 SHORT_LOG_S = 30.0
 REPLAYS = 9
-
-
-class Cost(NamedTuple):
-    wall_s: float
-    cpu_s: float  # with that of its helper processes
-    peak_mb: float  # of its largest process
 
 
 class Side:
     """A checkout, with a scratch folder."""
 
-    def __init__(self, checkout: Path, folder: Path) -> None:
+    def __init__(self, checkout: Checkout, folder: Path) -> None:
         self.folder = folder
         folder.mkdir()
+        self._checkout = checkout
         self._env = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
         self._env.pop("PYTHONDONTWRITEBYTECODE", None)
-        self._env |= {
-            "PYTHONPATH": str(checkout),
-            "NUMBA_CACHE_DIR": str(folder / "kernels"),
-            "XDG_CACHE_HOME": str(folder / "cache"),
-        }
-        self.python("-m", "compileall", "-q", *(checkout / name for name in ("packlens", "replay", "stream")))
-
-    def python(self, *arguments: object) -> Cost:
-        began_s = time.perf_counter()
-        command = [sys.executable, *map(str, arguments)]
-        with subprocess.Popen(command, cwd=self.folder, env=self._env, stdout=subprocess.DEVNULL) as process:
-            _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(f"{' '.join(command)} failed.")
-        peak_mb = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-        return Cost(time.perf_counter() - began_s, usage.ru_utime + usage.ru_stime, peak_mb)
+        self._env.pop("PYTHONPATH", None)
+        self._env |= {"NUMBA_CACHE_DIR": str(folder / "kernels"), "XDG_CACHE_HOME": str(folder / "cache")}
+        checkout.compile_source()
 
     def demo(self) -> Cost:
-        return self.python("-m", "packlens", "demo", "--out", "demo")
+        return self._checkout.command("demo", "--out", self.folder / "demo")._replace(env=self._env).cost()
 
     def cut_log(self) -> None:
         with (self.folder / "demo" / "endurance.log").open() as log:
@@ -65,9 +44,9 @@ class Side:
             )
 
     def replay(self, number: int) -> Cost:
-        return self.python(
-            "-m", "packlens", "replay", "short.log", "--pack", "demo/pack.toml", "--out", number
-        )
+        pack = ["--pack", self.folder / "demo" / "pack.toml"]
+        command = self._checkout.replay(self.folder / "short.log", pack, self.folder / str(number))
+        return command._replace(env=self._env).cost()
 
 
 def _time_s(line: str) -> float:
@@ -84,7 +63,7 @@ def main() -> None:
     parser.add_argument("released", type=Path, help="a checkout of the release to compare with")
     released = parser.parse_args().released.resolve()
     with tempfile.TemporaryDirectory() as scratch:
-        sides = [Side(released, Path(scratch, "released")), Side(ROOT, Path(scratch, "today"))]
+        sides = [Side(Checkout(released), Path(scratch, "released")), Side(HERE, Path(scratch, "today"))]
         print(f"{'':21} {'released':>8} {'today':>8} {'ratio':>6}")
         show("first demo", *(side.demo() for side in sides))
         for side in sides:

@@ -34,11 +34,13 @@ class Command(NamedTuple):
     source: Path  # the checkout that it runs in
     out: Path | None = None  # removed before each run
     must_succeed: bool = True
+    env: Mapping[str, str] | None = None  # in place of this process's
 
     def cost(self) -> Cost:
         if self.out:
             shutil.rmtree(self.out, ignore_errors=True)
-        paths = os.pathsep.join(filter(None, [str(self.source), os.environ.get("PYTHONPATH")]))
+        env = dict(os.environ if self.env is None else self.env)
+        paths = os.pathsep.join(filter(None, [str(self.source), env.get("PYTHONPATH")]))
         printed = subprocess.check_output(
             [
                 sys.executable,
@@ -48,7 +50,7 @@ class Command(NamedTuple):
                 sys.executable,
                 *map(str, self.arguments),
             ],
-            env=os.environ | {"PYTHONPATH": paths},
+            env=env | {"PYTHONPATH": paths},
             cwd=self.source,
         )
         return Cost(*map(float, printed.split()))
